@@ -17,7 +17,9 @@ test:
 
 test-interop:
 	scripts/install-prerequisites dig:bind9-dnsutils curl:curl kamailio:kamailio ip:iproute2 \
-	  sshd:openssh-server ssh-keygen:openssh-client
+	  sshd:openssh-server ssh-keygen:openssh-client chromium:chromium chromedriver:chromium-driver \
+	  promtool:prometheus snmptrapd:snmptrapd haproxy:haproxy systemd-analyze:systemd
+	scripts/check-deploy
 	$(CARGO) test --locked --test pdba \
 	  --config "target.'cfg(unix)'.runner = '$(CURDIR)/scripts/in-own-network'" -- --ignored interop
 
@@ -31,11 +33,12 @@ fuzz:
 	scripts/fuzz
 
 lint:
-	scripts/install-prerequisites shellcheck:shellcheck
+	scripts/install-prerequisites shellcheck:shellcheck npm:npm
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/parsers.rs
 	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings
 	shellcheck scripts/* .ci/run
+	cd console && npm ci --silent && npm run --silent check
 
 # PARTS may name some of: requests import cards failover sites 1m 10m 100m
 bench:

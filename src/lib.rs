@@ -8,12 +8,15 @@
 mod admin;
 mod bench;
 mod bulk;
+mod catalog;
 mod cli;
 mod client;
+mod clock;
 mod cluster;
 mod dsm;
 mod epap;
 mod faults;
+mod front;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -13,17 +14,21 @@ use tokio_util::task::TaskTracker;
 use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 
-use crate::admin::Admin;
+use crate::admin::{Admin, http};
 use crate::bulk::Jobs;
+use crate::catalog::Catalogs;
 use crate::cluster::{self, Cluster, Peer};
 use crate::epap;
 use crate::epap::pdbi::{self, Dialect};
+use crate::front::{Front, Interface};
 use crate::net::{self, Door, Role, Tls};
 use crate::proto::internal::card_relay_server::CardRelayServer;
 use crate::proto::internal::replication_server::ReplicationServer;
 use crate::proto::internal::switchover_server::SwitchoverServer;
 use crate::proto::v1::admin_server::AdminServer;
+use crate::proto::v1::catalog_server::CatalogServer;
 use crate::proto::v1::jobs_server::JobsServer;
+use crate::proto::v1::operations_server::OperationsServer;
 use crate::proto::v1::rtdb_server::RtdbServer;
 use crate::rtdb::Rtdb;
 use crate::settings::{Failover, Live};
@@ -42,7 +47,7 @@ const FULL_DISK_CHECK: Duration = Duration::from_secs(1);
 
 pub(crate) struct Config {
     pub data: PathBuf,
-    /// Where connections to the PDBI port run.
+    /// Where clients' connections run.
     pub client_threads: tokio::runtime::Handle,
     pub memory_bytes: usize,
     pub reserve_bytes: u64,
@@ -50,6 +55,7 @@ pub(crate) struct Config {
     pub pdbi_udr: Option<SocketAddr>,
     pub pdbi_tls: Option<(SocketAddr, Tls)>,
     pub grpc: Option<(SocketAddr, Door)>,
+    pub http: Option<(SocketAddr, http::Door)>,
     pub cluster: cluster::Options,
 }
 
@@ -108,6 +114,11 @@ async fn serve(
         None => None,
     };
 
+    let http_listener = match config.http {
+        Some((address, door)) => Some((net::listen("HTTP", address).await?, door)),
+        None => None,
+    };
+
     let in_folder = || format!("cannot start from {}", config.data.display());
     cluster::start_afresh_if_due(folder).await.with_context(in_folder)?;
     let store = Store::open_within(&folder.subfolder("tables")?, config.memory_bytes)
@@ -118,24 +129,26 @@ async fn serve(
     let engine = Engine::start(store.clone(), cluster.clone())?;
     let settings = Live::new(store.clone())?;
     let switchover = Switchover { engine: engine.clone(), cluster: cluster.clone() };
-    let (stopping, restart) = (CancellationToken::new(), CancellationToken::new());
-    let rtdb =
-        Rtdb::new(store, engine.clone(), cluster.clone(), settings.clone(), stopping.clone());
-    let pdbi = pdbi::Service::new(
-        switchover.clone(),
-        rtdb.clone(),
+    let front = Front::new(
+        engine.clone(),
+        cluster.clone(),
         settings.clone(),
-        stopping.clone(),
+        folder,
         config.client_threads,
     );
-    let jobs = Jobs::new(engine.clone(), settings.clone(), &epap::files::Formats);
+    let (stopping, restart) = (front.stopping.clone(), CancellationToken::new());
+    let rtdb =
+        Rtdb::new(store, engine.clone(), cluster.clone(), settings.clone(), stopping.clone());
+    let pdbi = Arc::new(pdbi::Service { front: front.clone(), rtdb: rtdb.clone() });
+    let jobs = Jobs::new(front.clone(), &epap::files::Formats);
     let admin = Admin {
-        engine: engine.clone(),
-        cluster: cluster.clone(),
-        settings: settings.clone(),
+        front: front.clone(),
         pdbi: pdbi.clone(),
         rtdb: rtdb.clone(),
         jobs: jobs.clone(),
+        catalogs: Catalogs(&[&epap::Catalog]),
+        space: space.clone(),
+        monitor: Arc::default(),
         restart: restart.clone(),
     };
 
@@ -147,11 +160,17 @@ async fn serve(
         }
         for (name, listener, dialect, tls) in pdbi_listeners {
             tracing::info!("{name} on {}", listener.local_addr()?);
-            tokio::spawn(pdbi.clone().listen(listener, dialect, tls));
+            let pdbi = pdbi.clone();
+            let converse = move |caller| pdbi.clone().converse(caller, dialect);
+            tokio::spawn(front.clone().listen(listener, Interface::Pdbi, tls, converse));
+        }
+        if let Some((listener, door)) = http_listener {
+            tracing::info!("the console on {}://{}", door.scheme(), listener.local_addr()?);
+            tokio::spawn(http::serve(admin.clone(), listener, door));
         }
         if let Some((listener, door)) = grpc_listener {
             tracing::info!("gRPC on {}", listener.local_addr()?);
-            let routes = routes(&door, admin, switchover);
+            let routes = routes(&door, admin.clone(), switchover);
             tasks.spawn(door.serve(listener, routes, stopping.clone().cancelled_owned())?);
         }
         follow_failover_setting(&cluster, &settings).await
@@ -176,11 +195,14 @@ async fn serve(
         ended = cluster.run() => return ended.map(|()| Ended::Restart).context("the node cannot go on"),
         never = flee_full_disk(&space, &engine, &cluster, &settings) => match never {},
         never = jobs.supervise() => match never {},
+        never = admin.keep_watch() => match never {},
+        never = front.errors.keep_saving() => match never {},
         never = rtdb.run() => match never {},
         Err(error) = serve => return Err(error),
     };
 
-    _ = tokio::time::timeout(STOP_WAIT, pdbi.wait_until_idle()).await;
+    _ = tokio::time::timeout(STOP_WAIT, front.wait_until_idle()).await;
+    front.errors.save().await;
     cluster.stop().await?;
     // Admin calls may have answers on their way still. Peers' streams need not end first.
     tasks.close();
@@ -198,6 +220,8 @@ fn routes(door: &Door, admin: Admin, switchover: Switchover) -> Routes {
     ))
     .add_service(CardRelayServer::with_interceptor(admin.rtdb.clone(), door.only(&[Role::Node])))
     .add_service(JobsServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
+    .add_service(OperationsServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
+    .add_service(CatalogServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
     .add_service(AdminServer::with_interceptor(admin, door.only(&[Role::Admin])))
     .add_service(InterceptedService::new(replication, door.only(&[Role::Node])))
     .add_service(SwitchoverServer::with_interceptor(switchover, door.only(&[Role::Node])))

@@ -10,7 +10,7 @@ use crate::net;
 use crate::proto::internal::hand_over_reply::Outcome;
 use crate::proto::internal::switchover_client::SwitchoverClient;
 use crate::proto::internal::{HandOverReply, HandOverRequest, switchover_server};
-use crate::txn::{Engine, HandOverError};
+use crate::txn::{Engine, HandOverError, Note};
 
 /// How many leases a forced election may take. The old active's must run out first.
 const ELECTION_LEASES_MAX: u32 = 10;
@@ -88,8 +88,8 @@ impl Switchover {
         wait: Duration,
         force: bool,
     ) -> Result<String, HandOverError> {
-        let message =
-            HandOverRequest { to: to.unwrap_or(0), wait_ms: wait.as_millis() as u32, force };
+        let (wait_ms, note) = (wait.as_millis() as u32, self.engine.note().0.clone().into());
+        let message = HandOverRequest { to: to.unwrap_or(0), wait_ms, force, note };
         let (channel, request) =
             self.cluster.call(active, message).await.map_err(HandOverError::Failed)?;
         let reply = SwitchoverClient::new(channel).hand_over(request).await;
@@ -111,8 +111,10 @@ impl switchover_server::Switchover for Switchover {
         &self,
         request: Request<HandOverRequest>,
     ) -> Result<Response<HandOverReply>, Status> {
-        let HandOverRequest { to, wait_ms, force } = self.cluster.open_envelope(request).await?;
-        let handed = self.engine.hand_over(
+        let HandOverRequest { to, wait_ms, force, note } =
+            self.cluster.open_envelope(request).await?;
+        let engine = self.engine.noting(Note(note.into()));
+        let handed = engine.hand_over(
             Some(to).filter(|to| *to != 0),
             Duration::from_millis(wait_ms.into()),
             force,

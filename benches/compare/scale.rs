@@ -22,6 +22,11 @@ fn measure(dns: u64) -> Result<Figures> {
     let ask = |request: &str| ours::ask(0, request).context("a request has failed");
     figures.push(("`status`", time(|| ask("status()"))?));
     figures.push(("the counts of 40 entities", time(|| ask("rtrv_entity(num 40)"))?));
+    let history =
+        || output(&mut pdba(&format!("history {} --host {node}", numbers::port(dns - 1).0)));
+    figures.push(("`pdba history`", time(history)?));
+    let page = || output(&mut pdba(&format!("records list dn 99952 --limit 50 --host {node}")));
+    figures.push(("a page of records", time(page)?));
     let export =
         || output(pdba(&format!("export --host {node}")).stdout(File::create("/dev/null")?));
     figures.push(("an export", time(export)?));

@@ -9,7 +9,7 @@ use crate::cluster::{MemberChange, Peer};
 use crate::net;
 use crate::proto::v1::{self as pb, change_members_request, verify_reply};
 use crate::switchover::Switchover;
-use crate::txn::Refused;
+use crate::txn::{Engine, Refused};
 
 const WAIT_S_MAX: u32 = 3600;
 
@@ -47,6 +47,7 @@ fn describe_one(active: bool, peer: Peer) -> pb::Member {
 
 pub(super) async fn switchover(
     admin: &Admin,
+    engine: Engine,
     request: pb::SwitchoverRequest,
 ) -> Result<pb::SwitchoverReply, Status> {
     if let Some(fault) = admin.cluster.fault() {
@@ -57,7 +58,7 @@ pub(super) async fn switchover(
     if to.is_none() && !request.to.is_empty() {
         return Err(Status::not_found(format!("there is no member {}", request.to)));
     }
-    let switchover = Switchover { engine: admin.engine.clone(), cluster: admin.cluster.clone() };
+    let switchover = Switchover { engine, cluster: admin.cluster.clone() };
     let active =
         switchover.run(to, seconds(request.timeout_s), request.force).await.map_err(refused)?;
     Ok(pb::SwitchoverReply { active })
@@ -65,6 +66,7 @@ pub(super) async fn switchover(
 
 pub(super) async fn change_members(
     admin: &Admin,
+    engine: Engine,
     request: pb::ChangeMembersRequest,
 ) -> Result<pb::ChangeMembersReply, Status> {
     use change_members_request::Change;
@@ -81,6 +83,7 @@ pub(super) async fn change_members(
         return Err(Refused::Standby.into());
     }
     admin.cluster.change_member(&name, change).await.map_err(refused)?;
+    admin.log_alone(&engine).await;
     Ok(pb::ChangeMembersReply {})
 }
 

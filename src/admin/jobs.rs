@@ -2,7 +2,7 @@
 
 use tonic::{Request, Response, Status};
 
-use super::{Admin, Reply};
+use super::{Admin, Reply, origin};
 use crate::bulk::Error;
 use crate::proto::v1::{self as pb, jobs_server};
 
@@ -20,8 +20,14 @@ impl From<Error> for Status {
 #[tonic::async_trait]
 impl jobs_server::Jobs for Admin {
     async fn start_import(&self, request: Request<pb::StartImportRequest>) -> Reply<pb::Job> {
-        let pb::StartImportRequest { name, options } = request.into_inner();
-        Ok(Response::new(self.jobs.start_import(&name, options.unwrap_or_default(), "").await?))
+        let (origin, pb::StartImportRequest { name, options }) =
+            (origin(&request), request.into_inner());
+        let (options, by) = (options.unwrap_or_default(), Some(origin.actor(0)));
+        let command = format!("import {name}{}", if options.dry_run { " --dry-run" } else { "" });
+        let start = async |engine| {
+            Ok(self.jobs.through(engine).start_import(&name, options, "", by).await?)
+        };
+        self.audited(&origin, &command, start).await
     }
 
     async fn upload(&self, request: Request<pb::UploadRequest>) -> Reply<pb::Job> {
@@ -40,11 +46,19 @@ impl jobs_server::Jobs for Admin {
     }
 
     async fn cancel_job(&self, request: Request<pb::CancelJobRequest>) -> Reply<pb::Job> {
-        Ok(Response::new(self.jobs.cancel(request.get_ref().id).await?))
+        let id = request.get_ref().id;
+        let cancel = async |engine| Ok(self.jobs.through(engine).cancel(id).await?);
+        self.audited(&origin(&request), &format!("jobs cancel {id}"), cancel).await
     }
 
     async fn add_routine(&self, request: Request<pb::Routine>) -> Reply<pb::Routine> {
-        Ok(Response::new(self.jobs.add_routine(request.into_inner()).await?))
+        let (origin, routine) = (origin(&request), request.into_inner());
+        let kind =
+            if let Some(pb::routine::Work::Watch(_)) = routine.work { "watch" } else { "schedule" };
+        let location = routine.place.as_ref().map_or("", |place| &place.location);
+        let command = format!("{kind} add {} {location}", routine.name);
+        let add = async |engine| Ok(self.jobs.through(engine).add_routine(routine).await?);
+        self.audited(&origin, &command, add).await
     }
 
     async fn list_routines(
@@ -58,7 +72,11 @@ impl jobs_server::Jobs for Admin {
         &self,
         request: Request<pb::RemoveRoutineRequest>,
     ) -> Reply<pb::RemoveRoutineReply> {
-        self.jobs.remove_routine(request.into_inner().name).await?;
-        Ok(Response::new(pb::RemoveRoutineReply {}))
+        let name = &request.get_ref().name;
+        let remove = async |engine| {
+            self.jobs.through(engine).remove_routine(name.clone()).await?;
+            Ok(pb::RemoveRoutineReply {})
+        };
+        self.audited(&origin(&request), &format!("remove the routine {name}"), remove).await
     }
 }

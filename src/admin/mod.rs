@@ -1,40 +1,95 @@
-//! The admin API of `proto/pdba/v1/admin.proto`.
+//! Running the product: the admin API, and what is built on it.
+//!
+//! This file has the service of `proto/pdba/v1/admin.proto`. The console in `http` calls the very
+//! same methods as gRPC clients do. Each call that changes anything goes through [`Admin::audited`].
 
+mod catalog;
 mod cluster;
+pub(crate) mod http;
 mod jobs;
+mod log;
+mod monitor;
+mod operations;
 mod streams;
+mod users;
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::bulk::Jobs;
-use crate::cluster::Cluster;
+use crate::bulk::{Jobs, printable};
+use crate::catalog::Catalogs;
 use crate::epap::{Kind, pdbi};
+use crate::front::{Front, Interface, Origin};
+use crate::net;
 use crate::proto::v1::{self as pb, admin_server, change_setting_request};
 use crate::rtdb::Rtdb;
-use crate::settings::{Change, ChangeError, DECLARED, Declared, Live};
-use crate::store::{self, Table};
-use crate::txn::{Engine, Refused};
+use crate::settings::{Change, ChangeError, DECLARED, Declared};
+use crate::store::{self, Space, Table};
+use crate::txn::{Engine, Note, Refused};
+pub(crate) use monitor::Monitor;
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
+const HIDDEN: &str = "(hidden)";
+
 #[derive(Clone)]
 pub(crate) struct Admin {
-    pub engine: Engine,
-    pub cluster: Cluster,
-    pub settings: Live,
+    pub front: Arc<Front>,
     pub pdbi: Arc<pdbi::Service>,
     pub rtdb: Rtdb,
     pub jobs: Jobs,
+    pub catalogs: Catalogs,
+    pub space: Space,
+    pub monitor: Arc<Monitor>,
     /// Has the node start afresh.
     pub restart: CancellationToken,
 }
 
+impl Deref for Admin {
+    type Target = Front;
+
+    fn deref(&self) -> &Front {
+        &self.front
+    }
+}
+
+/// Who calls: the console says, and a gRPC connection shows.
+fn origin<T>(request: &Request<T>) -> Origin {
+    request.extensions().get().cloned().unwrap_or_else(|| {
+        let address = request.remote_addr().unwrap_or(([0; 4], 0).into());
+        let user = request.peer_certs().map(|chain| net::holder_name(&chain)).unwrap_or_default();
+        Origin::new(Interface::Admin, address, &user)
+    })
+}
+
 impl Admin {
+    /// Runs a change with an engine that puts `command` in the command log, in the change's own
+    /// transaction. If it fails, it goes in the error log.
+    async fn audited<T, Changed: Future<Output = Result<T, Status>>>(
+        &self,
+        origin: &Origin,
+        command: &str,
+        change: impl FnOnce(Engine) -> Changed,
+    ) -> Reply<T> {
+        let (actor, command) = (origin.actor(0), printable(command));
+        let changed = change(self.engine.noting(Note::new(actor.clone(), &command))).await;
+        match &changed {
+            Ok(_) => tracing::info!(from = actor.address, user = actor.user, "done: {command}"),
+            Err(status) => self.errors.add(actor, &command, status.message()),
+        }
+        changed.map(Response::new)
+    }
+
+    /// For a change that writes to no table. Only the active can log it.
+    async fn log_alone(&self, engine: &Engine) {
+        _ = engine.write_system(self.settings.get().demand(), |_| Ok::<_, Refused>(())).await;
+    }
+
     fn settings_reply(&self, wanted: &[Declared]) -> Reply<pb::SettingsReply> {
         let current = self.settings.get();
         let describe = |setting: &Declared| pb::Setting {
@@ -42,6 +97,7 @@ impl Admin {
             value: current.show(setting),
             default: setting.default.into(),
             help: setting.help.into(),
+            is_secret: setting.is_secret,
         };
         Ok(Response::new(pb::SettingsReply { settings: wanted.iter().map(describe).collect() }))
     }
@@ -95,7 +151,7 @@ impl admin_server::Admin for Admin {
                 imeiblock: rows(Kind::ImeiBlock),
                 imsirange: rows(Kind::ImsiRange),
             }),
-            connections: self.pdbi.clients() as u32,
+            connections: self.connections.count(Origin::is_client) as u32,
             active_address: self.cluster.active_address().unwrap_or_default(),
             problem: self.cluster.problem().unwrap_or_default(),
             members: cluster::describe(members),
@@ -117,25 +173,31 @@ impl admin_server::Admin for Admin {
         request: Request<pb::ChangeSettingRequest>,
     ) -> Reply<pb::SettingsReply> {
         use change_setting_request::Change as Asked;
-        let request = request.into_inner();
+        let (origin, request) = (origin(&request), request.into_inner());
         let setting = Declared::named(&request.name).map_err(Status::not_found)?;
-        let change =
+        let (verb, value, change) =
             match request.change.ok_or_else(|| Status::invalid_argument("no change is given"))? {
-                Asked::Set(value) => Change::Set(value),
-                Asked::Add(items) => Change::Add(items),
-                Asked::Remove(items) => Change::Remove(items),
-                Asked::Reset(_) => Change::Reset,
+                Asked::Set(value) => ("set", value.clone(), Change::Set(value)),
+                Asked::Add(items) => ("add", items.clone(), Change::Add(items)),
+                Asked::Remove(items) => ("remove", items.clone(), Change::Remove(items)),
+                Asked::Reset(_) => ("reset", String::new(), Change::Reset),
             };
-        self.settings.change(&self.engine, setting, change).await.map_err(|error| match error {
-            ChangeError::Invalid(why) => Status::invalid_argument(why),
-            ChangeError::Refused(refused) => refused.into(),
-            ChangeError::Store(error) => error.into(),
-        })?;
-        tracing::info!("the setting {} is now {}", setting.name, self.settings.get().show(setting));
+        let shown = if setting.is_secret && !value.is_empty() { HIDDEN } else { &value };
+        let command = format!("settings {verb} {} {shown}", setting.name);
+        let change = async |engine| {
+            self.settings.change(&engine, setting, change).await.map_err(|error| match error {
+                ChangeError::Invalid(why) => Status::invalid_argument(why),
+                ChangeError::Refused(refused) => refused.into(),
+                ChangeError::Store(error) => error.into(),
+            })
+        };
+        self.audited(&origin, command.trim_end(), change).await?;
         self.settings_reply(std::slice::from_ref(setting))
     }
 
     async fn export(&self, request: Request<pb::ExportRequest>) -> Reply<Self::ExportStream> {
+        let pb::Actor { address, user, .. } = origin(&request).actor(0);
+        tracing::info!(from = address, user, "an export begins");
         let chunks = self.jobs.export(request.get_ref()).await?;
         Ok(Response::new(chunks.map_ok(|data| pb::ExportChunk { data }).err_into().boxed()))
     }
@@ -148,22 +210,37 @@ impl admin_server::Admin for Admin {
         &self,
         request: Request<pb::SwitchoverRequest>,
     ) -> Reply<pb::SwitchoverReply> {
-        cluster::switchover(self, request.into_inner()).await.map(Response::new)
+        let (origin, request) = (origin(&request), request.into_inner());
+        let to = if request.to.is_empty() { "" } else { " --to " };
+        let command =
+            format!("switchover{to}{}{}", request.to, if request.force { " --force" } else { "" });
+        self.audited(&origin, &command, |engine| cluster::switchover(self, engine, request)).await
     }
 
     async fn change_members(
         &self,
         request: Request<pb::ChangeMembersRequest>,
     ) -> Reply<pb::ChangeMembersReply> {
-        cluster::change_members(self, request.into_inner()).await.map(Response::new)
+        use pb::change_members_request::Change as Asked;
+        let (origin, request) = (origin(&request), request.into_inner());
+        let command = match &request.change {
+            Some(Asked::Add(address)) => format!("member add {}={address}", request.name),
+            Some(Asked::Promote(_)) => format!("member promote {}", request.name),
+            _ => format!("member remove {}", request.name),
+        };
+        self.audited(&origin, &command, |engine| cluster::change_members(self, engine, request))
+            .await
     }
 
     async fn remove_card(
         &self,
         request: Request<pb::RemoveCardRequest>,
     ) -> Reply<pb::RemoveCardReply> {
-        let pb::RemoveCardRequest { clli, cardloc } = request.into_inner();
-        self.rtdb.remove(&clli, cardloc).await.map(|()| Response::new(pb::RemoveCardReply {}))
+        let pb::RemoveCardRequest { clli, cardloc } = request.get_ref();
+        let remove = async |engine| {
+            self.rtdb.remove(&engine, clli, *cardloc).await.map(|()| pb::RemoveCardReply {})
+        };
+        self.audited(&origin(&request), &format!("cards remove {clli} {cardloc:04}"), remove).await
     }
 
     async fn verify(&self, _: Request<pb::VerifyRequest>) -> Reply<pb::VerifyReply> {

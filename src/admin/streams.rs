@@ -7,7 +7,8 @@ use tokio_util::io::{ReaderStream, StreamReader};
 use tonic::{Request, Status, Streaming};
 
 use super::{Admin, Replies};
-use crate::epap::pdbi::{Dialect, Origin};
+use crate::epap::pdbi::Dialect;
+use crate::front::Caller;
 use crate::proto::v1 as pb;
 use crate::store::{Image, backup};
 
@@ -26,20 +27,15 @@ pub(super) fn pdbi(
     admin: &Admin,
     request: Request<Streaming<pb::PdbiBytes>>,
 ) -> Result<Replies<pb::PdbiBytes>, Status> {
-    let address = request.remote_addr().ok_or_else(|| Status::internal("no client address"))?;
-    let place =
-        admin.pdbi.place().ok_or_else(|| Status::resource_exhausted("too many connections"))?;
+    let origin = super::origin(&request);
+    let place = admin.place().ok_or_else(|| Status::resource_exhausted("too many connections"))?;
     let requests = StreamReader::new(
         request.into_inner().map_ok(|message| message.data).map_err(io::Error::other),
     );
     let (writer, replies) = tokio::io::duplex(TUNNEL_BYTES);
-    admin.pdbi.spawn(admin.pdbi.clone().converse(
-        requests,
-        writer,
-        Origin::Admin(address),
-        Dialect::Epap,
-        place,
-    ));
+    admin.spawn(
+        admin.pdbi.clone().converse(Caller::new(requests, writer, origin, place), Dialect::Epap),
+    );
     let replies = ReaderStream::with_capacity(replies, TUNNEL_BYTES);
     Ok(replies.map_ok(|data| pb::PdbiBytes { data }).map_err(Status::from).boxed())
 }

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 
 use super::ledger::Entry;
 use super::place::Place;
-use super::{Error, Exporter, Jobs, Result};
+use super::{Error, Exporter, Jobs, Result, now, utc};
 use crate::faults;
 use crate::keywords::{Keyword, keywords};
 use crate::proto::v1::ExportRequest;
@@ -53,6 +53,13 @@ impl Jobs {
         let mode = Mode::from_option("mode", &request.mode).map_err(Error::Invalid)?;
         let exporter = self.formats.exporter(request, mode, &self.settings.get());
         Ok((exporter.map_err(Error::Invalid)?, mode))
+    }
+
+    /// For an export that begins now. It fails if the request is wrong.
+    pub fn file_name(&self, stem: &str, request: &ExportRequest) -> Result<String> {
+        let (time, extension) =
+            (utc(now()).strftime("%Y%m%dT%H%M%SZ"), self.exporter(request)?.0.extension());
+        Ok(format!("{stem}-{time}.{extension}{}", if request.gzip { ".gz" } else { "" }))
     }
 
     /// The stream ends with an error unless the export is whole.

@@ -8,12 +8,12 @@ use tokio::sync::mpsc;
 use super::ledger::{self, DEFERRED, Entry};
 use super::source::{self, Source};
 use super::step::{Piece, Position, Run};
-use super::{Error, Jobs, Reader, Result};
+use super::{Error, Jobs, Reader, Result, printable};
 use crate::faults;
 use crate::proto::v1::ImportOptions;
 use crate::settings::Settings;
 use crate::store::blocking;
-use crate::txn::{Demand, Engine, Gate, Holder, Refused, Rehearsal, Turn, Writer};
+use crate::txn::{Author, Demand, Engine, Gate, Holder, Refused, Rehearsal, Turn, Writer};
 
 const PIECES_AHEAD: usize = 2;
 /// After this long in the queue for the write lock, a job says what it is waiting for.
@@ -130,7 +130,9 @@ impl Import<'_> {
                 self.apply(piece.run(self.position)).await?;
                 self.position = last;
                 while faults::is_planted("import-stalls") {
-                    self.held.take_if(|held| held.is_in_the_way_of_a_switchover());
+                    if self.held.is_some() {
+                        self.turn().await?;
+                    }
                     tokio::time::sleep(PAUSE).await;
                 }
             }
@@ -143,7 +145,11 @@ impl Import<'_> {
         let id = self.entry.job.id;
         let Some(mut rehearsal) = self.rehearsal.take() else {
             let (turn, settings) = (self.turn().await?, self.jobs.settings.get());
-            let gate = turn.run(move |writer| sequence(writer, &settings, id, run)).await??;
+            let (author, name) = (self.entry.actor().into(), printable(&self.entry.job.name));
+            self.jobs.front.meters.imported.inc_by(run.len() as u64);
+            let sequence =
+                move |writer: &mut Writer| sequence(writer, &settings, (id, &name), &author, run);
+            let gate = turn.run(sequence).await??;
             self.last_write = Some(gate);
             return Ok(());
         };
@@ -211,13 +217,22 @@ impl Import<'_> {
     }
 }
 
-fn sequence(writer: &mut Writer, settings: &Settings, job: u64, mut run: Run) -> Result<Gate> {
+fn sequence(
+    writer: &mut Writer,
+    settings: &Settings,
+    (job, name): (u64, &str),
+    author: &Author,
+    mut run: Run,
+) -> Result<Gate> {
     while let Some((mut changes, outcome)) = run.next_txn(settings, |changes, command| {
         writer.attempt(changes, |draft| command.execute(draft, settings))
     })? {
         let level = (changes.commands() > 0).then(|| writer.level() + 1);
+        let lines = outcome.lines();
         writer.attempt(&mut changes, |draft| outcome.record(draft, job, level))?;
         if level.is_some() {
+            changes
+                .note(author, &format!("import {name}, lines {} to {}", lines.first, lines.last));
             writer.commit(changes);
         } else {
             writer.commit_system(changes);

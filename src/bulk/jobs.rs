@@ -6,10 +6,11 @@ use tokio::sync::Notify;
 
 use super::ledger::{self, Entry, FILES};
 use super::{Error, Formats, Result, now, printable, source};
+use crate::front::Front;
 use crate::number::Number;
 use crate::proto::internal::StoredJob;
 use crate::proto::v1::job::{State, Work};
-use crate::proto::v1::{ImportFailure, ImportOptions, Job, UploadRequest};
+use crate::proto::v1::{Actor, ImportFailure, ImportOptions, Job, UploadRequest};
 use crate::settings::{Live, Settings};
 use crate::store::{self, Read, View, blocking};
 use crate::txn::{Draft, Engine, Refused};
@@ -22,6 +23,7 @@ const OPTIONS_BYTES_MAX: usize = 1024;
 /// Clones share the jobs.
 #[derive(Clone)]
 pub(crate) struct Jobs {
+    pub(super) front: Arc<Front>,
     pub(super) engine: Engine,
     pub(super) settings: Live,
     pub(super) formats: &'static dyn Formats,
@@ -39,6 +41,13 @@ impl Entry {
         let [dn_prefix, imsi_prefix] =
             [self.rest.dn_prefix, self.rest.imsi_prefix].map(Number::from_bits);
         (options, Settings { dn_prefix, imsi_prefix, ..Settings::default() })
+    }
+
+    /// Who the command log names for its changes.
+    pub(super) fn actor(&self) -> Actor {
+        let by_routine = || Actor { user: self.job.routine.clone(), ..Actor::default() };
+        let starter = self.job.started_by.clone().unwrap_or_else(by_routine);
+        Actor { interface: "job".into(), id: self.job.id, ..starter }
     }
 
     /// Takes a piece of the file, unless it has it already.
@@ -59,8 +68,14 @@ impl Entry {
 }
 
 impl Jobs {
-    pub fn new(engine: Engine, settings: Live, formats: &'static dyn Formats) -> Self {
-        Self { engine, settings, formats, changed: Arc::default() }
+    pub fn new(front: Arc<Front>, formats: &'static dyn Formats) -> Self {
+        let (engine, settings) = (front.engine.clone(), front.settings.clone());
+        Self { front, engine, settings, formats, changed: Arc::default() }
+    }
+
+    /// A clone that writes through `engine`, which may carry a note for the command log.
+    pub fn through(&self, engine: Engine) -> Self {
+        Self { engine, ..self.clone() }
     }
 
     /// Returns once the change is committed.
@@ -84,9 +99,32 @@ impl Jobs {
             entry.job.end(state, printable(&problem));
             Ok(())
         });
-        let job = ended.await?.job;
+        Ok(self.has_ended(ended.await?))
+    }
+
+    /// Tells whoever watches.
+    pub(super) fn has_ended(&self, entry: Entry) -> Job {
+        let (Front { meters, errors, .. }, actor, job) = (&*self.front, entry.actor(), entry.job);
+        let (kind, ended) = match job.work {
+            Some(Work::Export(_)) => ("export", &meters.exports),
+            _ => ("import", &meters.imports),
+        };
+        let command = format!("{kind} {}", job.name);
+        match job.state() {
+            State::Done => ended.succeeded.inc(),
+            State::Failed => {
+                ended.failed.inc();
+                errors.add(actor.clone(), &command, &job.problem);
+            }
+            _ => {}
+        }
+        if job.failed > 0 {
+            let result =
+                format!("{} lines have failed; see `pdba jobs log {}`", job.failed, job.id);
+            errors.add(actor, &command, &result);
+        }
         self.changed.notify_one();
-        Ok(job)
+        job
     }
 
     pub(super) async fn note_waiting(&self, id: u64, why: String) -> Result<()> {
@@ -128,12 +166,13 @@ impl Jobs {
         self.formats.reader(options, &[], &self.settings.get()).map(drop).map_err(Error::Invalid)
     }
 
-    /// `routine` is empty if a user asks.
+    /// Either a `routine` is named, or the user that it is `started_by`.
     pub async fn start_import(
         &self,
         name: &str,
         options: ImportOptions,
         routine: &str,
+        started_by: Option<Actor>,
     ) -> Result<Job> {
         self.check_options(&options)?;
         self.admit(&options).await?;
@@ -143,6 +182,7 @@ impl Jobs {
         let job = Job {
             name: name.chars().take(NAME_CHARS_MAX).collect(),
             routine: routine.into(),
+            started_by,
             work: Some(Work::Import(options)),
             ..Job::default()
         };

@@ -23,6 +23,7 @@ mod supervisor;
 mod text;
 mod watch;
 
+use crate::clock::now_s as now;
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
 use crate::store::{self, View};
@@ -61,6 +62,12 @@ pub(crate) struct Failure {
     pub description: String,
     /// The tables could not be read, so the command must be tried again.
     pub is_node_fault: bool,
+}
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(format!("{} {} {}", self.code, self.name, self.description).trim_end())
+    }
 }
 
 pub(crate) type Parsed = std::result::Result<Box<dyn Command>, Failure>;
@@ -108,11 +115,6 @@ pub(crate) trait Formats: Sync {
         mode: Mode,
         settings: &Settings,
     ) -> std::result::Result<Box<dyn Exporter>, String>;
-}
-
-/// Seconds since 1970.
-fn now() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
 fn utc(seconds: u64) -> jiff::Timestamp {

@@ -87,12 +87,8 @@ pub(super) fn start_due_exports(jobs: &Jobs, draft: &mut Draft) -> Result<()> {
         }
         if !is_busy {
             let export = schedule.export.clone().unwrap_or_default();
-            let extension =
-                jobs.exporter(&export).map_or("txt", |(exporter, _)| exporter.extension());
-            let (time, packed) =
-                (utc(now()).strftime("%Y%m%dT%H%M%SZ"), if export.gzip { ".gz" } else { "" });
             let job = Job {
-                name: format!("{name}-{time}.{extension}{packed}"),
+                name: jobs.file_name(&name, &export).unwrap_or(name.clone()),
                 state: State::Queued.into(),
                 routine: name.clone(),
                 work: Some(job::Work::Export(export)),
@@ -122,7 +118,7 @@ impl Jobs {
         Ok(routines)
     }
 
-    pub(super) async fn routines(&self) -> Result<Vec<Routine>> {
+    pub async fn routines(&self) -> Result<Vec<Routine>> {
         self.read(|view| Ok(all(view)?)).await
     }
 

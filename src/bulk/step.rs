@@ -5,6 +5,7 @@ use std::vec;
 
 use super::ledger::{self, DEFERRED, Entry};
 use super::{Command, Error, Failure, Parsed, Result, printable};
+use crate::number::Span;
 use crate::proto::v1::ImportFailure;
 use crate::settings::Settings;
 use crate::txn::{Changes, Draft, Refused};
@@ -83,6 +84,7 @@ pub(super) struct Run {
 #[derive(Default)]
 pub(super) struct Outcome {
     after: Position,
+    first: Option<Position>,
     through: Position,
     succeeded: u64,
     failures: Vec<ImportFailure>,
@@ -92,6 +94,10 @@ pub(super) struct Outcome {
 type Executed = std::result::Result<Option<String>, Failure>;
 
 impl Run {
+    pub fn len(&self) -> usize {
+        self.steps.len()
+    }
+
     /// Fills the next transaction, if any commands are left.
     pub fn next_txn(
         &mut self,
@@ -117,6 +123,7 @@ impl Run {
                     outcome.failures.push(ImportFailure { line, code, name, description, text });
                 }
             }
+            outcome.first.get_or_insert(position);
             self.position = position;
         }
         outcome.through = self.position;
@@ -125,6 +132,10 @@ impl Run {
 }
 
 impl Outcome {
+    pub fn lines(&self) -> Span<u64> {
+        Span { first: self.first.unwrap_or(self.through).line(), last: self.through.line() }
+    }
+
     /// `level` is that of its transaction, if that has one.
     pub fn record(self, draft: &mut Draft, job: u64, level: Option<u64>) -> Result<()> {
         let record = |entry: &mut Entry, draft: &mut Draft| {

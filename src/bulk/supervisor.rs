@@ -133,9 +133,8 @@ impl Jobs {
             job.end(State::Done, String::new());
             Ok(())
         });
-        let job = finish.await?.job;
+        let job = self.has_ended(finish.await?);
         tracing::info!(job.succeeded, job.failed, "job {id} is done");
-        self.changed.notify_one();
         Ok(())
     }
 

@@ -149,7 +149,7 @@ impl Watch {
 
         let content = place.read(&file.name).await?;
         let options = self.watch.options.clone().unwrap_or_default();
-        let id = self.jobs.start_import(&file.name, options, &self.name).await?.id;
+        let id = self.jobs.start_import(&file.name, options, &self.name, None).await?.id;
         let seen = match imported {
             Some(seen) => seen,
             None => self.upload(id, content).await?,

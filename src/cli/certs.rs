@@ -13,7 +13,7 @@ pub(super) struct Certs {
     /// The authority's folder. An authority is made there if there is none
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// Issue a node's certificate. Its hosts matter only to PDBI clients that use TLS
+    /// Issue a node's certificate. Its hosts matter only to browsers and other clients that check them
     #[arg(long, value_name = "NAME[=HOST,…]")]
     node: Vec<String>,
     /// Issue a certificate for the pdba commands

@@ -135,7 +135,11 @@ fn milliseconds(count: u32) -> Duration {
 }
 
 impl Dsm {
-    pub async fn run(self, tls: Option<&Path>) -> anyhow::Result<()> {
+    pub async fn run(
+        self,
+        tls: Option<&Path>,
+        log_format: Option<super::LogFormat>,
+    ) -> anyhow::Result<()> {
         ensure!(
             self.cardloc + u32::from(self.cards) - 1 <= CARDLOC_MAX,
             "the last card's location would be past {CARDLOC_MAX}"
@@ -159,7 +163,7 @@ impl Dsm {
             },
         };
         let stop = super::stop_signal()?;
-        super::prepare_to_serve();
+        super::prepare_to_serve(log_format);
         let eir_log = self.ports.eir_log.clone().map(EirLog::open).transpose()?;
         let cards: Vec<_> = (0..self.cards)
             .map(|place| Card::new(self.clli.clone(), self.cardloc + u32::from(place)))

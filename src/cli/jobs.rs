@@ -4,7 +4,7 @@ use std::io::Write;
 
 use clap::{Args, Subcommand};
 
-use super::{say, table};
+use super::{say, table, time};
 use crate::bulk::{log, printable};
 use crate::client::{self, JobCalls, Nodes};
 use crate::net::describe;
@@ -28,12 +28,6 @@ enum Action {
     Cancel { id: u64 },
     /// Print an import's result log
     Log { id: u64 },
-}
-
-/// In UTC, or `None` for not yet.
-pub(super) fn time(seconds: u64) -> Option<String> {
-    let time = jiff::Timestamp::from_second(seconds.try_into().ok()?).ok();
-    time.filter(|_| seconds > 0).map(|time| time.to_string())
 }
 
 fn kind(job: &Job) -> &'static str {

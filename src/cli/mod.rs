@@ -1,30 +1,37 @@
 //! The command line: one file a subcommand, or a few that belong together.
 
+mod alarms;
 mod backup;
 mod bench;
 mod cards;
 mod certs;
 mod cluster;
+mod connections;
 mod demo;
 mod dsm;
 mod export;
 mod import;
 mod imsi_ranges;
 mod jobs;
+mod log;
 mod lookup;
+mod manual;
+mod records;
 mod routines;
 mod serve;
 mod settings;
 mod shell;
 mod status;
+mod users;
 
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use comfy_table::{ContentArrangement, Table, presets};
 use rustix::process::{Resource, getrlimit, setrlimit};
+use serde::Deserialize;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
@@ -43,6 +50,16 @@ struct Cli {
     command: Command,
     #[command(flatten)]
     target: Target,
+    /// How a node or a card writes its log [default: text]
+    #[arg(long, global = true, env = "PDBA_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum LogFormat {
+    Text,
+    Json,
 }
 
 #[derive(Subcommand)]
@@ -74,6 +91,19 @@ enum Command {
     Shell(shell::Options),
     /// Show what the database holds, and how each node is
     Status(status::Status),
+    /// Show a node's alarms
+    Alarms(alarms::Alarms),
+    /// Show who is connected and who has the write lock, or close a connection
+    Connections(connections::Connections),
+    /// Show the command log, or the error log
+    Log(log::Log),
+    /// Show who has changed a number, and from what
+    History(log::History),
+    /// Page through records, or add, change or delete one
+    Records(records::Records),
+    /// List, set or remove the console's users
+    #[command(subcommand)]
+    User(users::User),
     /// Show or change the settings
     Settings(settings::Settings),
     /// Make another node the active
@@ -94,6 +124,10 @@ enum Command {
     Bench(bench::Bench),
     /// Make a certificate authority and certificates
     Certs(certs::Certs),
+    /// Print the completions for a shell
+    Completions(manual::Completions),
+    /// Write the man pages
+    Man(manual::Man),
 }
 
 #[derive(Args)]
@@ -151,8 +185,8 @@ async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Import(import) => return import.run(&nodes()?).await,
         Command::Verify => return cluster::verify(&nodes()?).await,
         Command::Demo(demo) => demo.run().await,
-        Command::Serve(serve) => serve.run(tls).await,
-        Command::Dsm(dsm) => dsm.run(tls.as_deref()).await,
+        Command::Serve(serve) => serve.run(tls, cli.log_format).await,
+        Command::Dsm(dsm) => dsm.run(tls.as_deref(), cli.log_format).await,
         Command::Lookup(lookup) => lookup.run(tls.as_deref().map(Tls::load).transpose()?).await,
         Command::Cards(cards) => cards.run(&nodes()?).await,
         Command::Export(export) => export.run(&nodes()?).await,
@@ -169,7 +203,15 @@ async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Restore(restore) => restore.run().await,
         Command::Recover(recover) => recover.run(&nodes()?).await,
         Command::Bench(bench) => bench.run(tls.as_deref().map(Tls::load).transpose()?).await,
+        Command::Alarms(alarms) => alarms.run(&nodes()?).await,
+        Command::Connections(connections) => connections.run(&nodes()?).await,
+        Command::Log(log) => log.run(&nodes()?).await,
+        Command::History(history) => history.run(&nodes()?).await,
+        Command::Records(records) => records.run(&nodes()?).await,
+        Command::User(user) => user.run(&nodes()?).await,
         Command::Certs(certs) => certs.run(),
+        Command::Completions(completions) => completions.run(),
+        Command::Man(man) => man.run(),
     }
     .map(|()| ExitCode::SUCCESS)
 }
@@ -201,16 +243,33 @@ fn table<Row: Into<comfy_table::Row>>(
     table.trim_fmt()
 }
 
+/// In UTC, or `None` for not yet.
+fn time(seconds: u64) -> Option<String> {
+    let time = jiff::Timestamp::from_second(seconds.try_into().ok()?).ok();
+    time.filter(|_| seconds > 0).map(|time| time.to_string())
+}
+
+fn time_of_ms(ms: u64) -> String {
+    time(ms / 1000).unwrap_or_default()
+}
+
 /// Starts the log, and lifts the usual limit of 1,024 open files, which a server soon reaches.
-fn prepare_to_serve() {
+fn prepare_to_serve(log_format: Option<LogFormat>) {
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     _ = setrlimit(Resource::Nofile, files);
 
     let filter = EnvFilter::try_from_env("PDBA_LOG")
         .unwrap_or_else(|_| EnvFilter::new("warn,pdba=info,openraft=off"));
-    let format = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    format.with_writer(io::stderr).with_ansi(io::stderr().is_terminal()).init();
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_target(false)
+        .with_writer(io::stderr);
+    if log_format == Some(LogFormat::Json) {
+        log.json().flatten_event(true).init();
+    } else {
+        log.with_ansi(io::stderr().is_terminal()).init();
+    }
 }
 
 /// Catches SIGTERM and Ctrl-C from now on, and completes at the first of them.

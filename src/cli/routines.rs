@@ -4,7 +4,7 @@ use anyhow::Context;
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
 
-use super::{export, import, jobs, say, table};
+use super::{export, import, say, table, time};
 use crate::bulk::printable;
 use crate::client::{Jobs, Nodes};
 use crate::net::describe;
@@ -118,7 +118,7 @@ impl Kind for Schedule {
 
     fn when(work: &Work) -> Option<String> {
         let Work::Schedule(routine::Schedule { cron, next_run, .. }) = work else { return None };
-        let next = jobs::time(*next_run).unwrap_or("now".into());
+        let next = time(*next_run).unwrap_or("now".into());
         Some(if cron.is_empty() { format!("once, {next}") } else { format!("{cron}, next {next}") })
     }
 }

@@ -11,6 +11,8 @@ use clap::Args;
 use serde::Deserialize;
 use tokio::runtime::{Builder, Runtime};
 
+use super::LogFormat;
+use crate::admin::http;
 use crate::net::{self, Dialer, Door, Named, Role, Tls};
 use crate::node::Ended;
 use crate::{cluster, node, store};
@@ -52,9 +54,17 @@ pub(super) struct Serve {
     /// The gRPC port, or off [default: this node's in --cluster, or 5874]
     #[arg(long, value_name = "PORT")]
     grpc_port: Option<Port>,
+    /// The port of the console, the metrics and the health checks, or off [default: 5880]
+    #[arg(long, value_name = "PORT")]
+    http_port: Option<Port>,
+    /// A folder with cert.pem and key.pem for that port [default: that of --tls]
+    #[arg(long, value_name = "DIR")]
+    http_tls: Option<PathBuf>,
+    #[arg(skip)]
+    log_format: Option<LogFormat>,
     #[arg(skip)]
     tls: Option<PathBuf>,
-    /// Serve gRPC to any address without TLS, and so with no check of who asks
+    /// Serve gRPC and HTTP to any address without TLS, and so with no check of who asks
     #[arg(long)]
     insecure: bool,
     /// How long a silent active keeps its place; at least ten round trips [default: 500]
@@ -147,14 +157,19 @@ pub(super) fn runtime(name: &str) -> std::io::Result<Runtime> {
 }
 
 impl Serve {
-    pub async fn run(self, tls: Option<PathBuf>) -> anyhow::Result<()> {
-        let config = Self { tls, ..self }.with_file()?.into_config()?;
+    pub async fn run(
+        self,
+        tls: Option<PathBuf>,
+        log_format: Option<LogFormat>,
+    ) -> anyhow::Result<()> {
+        let options = Self { tls, log_format, ..self }.with_file()?;
+        let (log_format, config) = (options.log_format, options.into_config()?);
         if std::fs::read("/proc/self/comm").is_ok_and(|name| name == b"exe\n") {
             // A restart has named the process after the link that it went through.
             _ = std::fs::write("/proc/self/comm", "pdba");
         }
         let stop = super::stop_signal()?;
-        super::prepare_to_serve();
+        super::prepare_to_serve(log_format);
         match node::run(config, stop).await? {
             Ended::Stopped => Ok(()),
             Ended::Restart => {
@@ -181,6 +196,9 @@ impl Serve {
             pdbi_udr_port: self.pdbi_udr_port.or(file.pdbi_udr_port),
             pdbi_tls_port: self.pdbi_tls_port.or(file.pdbi_tls_port),
             grpc_port: self.grpc_port.or(file.grpc_port),
+            http_port: self.http_port.or(file.http_port),
+            http_tls: self.http_tls.or(file.http_tls),
+            log_format: self.log_format.or(file.log_format),
             tls: self.tls.or(file.tls),
             insecure: self.insecure || file.insecure,
             lease_ms: self.lease_ms.or(file.lease_ms),
@@ -232,6 +250,13 @@ impl Serve {
             anyhow::Ok((address, tls.clone().context("--pdbi-tls-port needs --tls")?))
         });
 
+        let own_certificate = self.http_tls.as_deref().map(Tls::acceptor_from).transpose()?;
+        let http_door = http::Door {
+            tls: own_certificate.or(tls.as_ref().map(Tls::acceptor)),
+            trusts_loopback: tls.is_none(),
+            insecure: self.insecure && tls.is_none(),
+        };
+
         let lease_ms = self.lease_ms.unwrap_or(500);
         ensure!(
             LEASE_MS.contains(&lease_ms),
@@ -252,6 +277,7 @@ impl Serve {
             pdbi_udr: address(self.pdbi_udr_port, None),
             pdbi_tls: pdbi_tls.transpose()?,
             grpc: grpc_door,
+            http: address(self.http_port, Some(net::HTTP_PORT)).map(|address| (address, http_door)),
             cluster: cluster::Options {
                 name,
                 site,
@@ -280,7 +306,7 @@ fn read(path: &Path) -> anyhow::Result<Serve> {
         let line = text.lines().nth(number).unwrap_or_default().trim();
         anyhow!("line {} ({line}): {}", number + 1, error.message().trim())
     })?;
-    for relative in [&mut file.data, &mut file.tls].into_iter().flatten() {
+    for relative in [&mut file.data, &mut file.tls, &mut file.http_tls].into_iter().flatten() {
         *relative = path.parent().unwrap_or(Path::new("")).join(&relative);
     }
     Ok(file)

@@ -76,20 +76,12 @@ pub(super) fn encode_entry(entry: &Entry) -> Bytes {
     if let EntryPayload::Normal(Proposal { encoded: Some(encoded), .. }) = &entry.payload {
         return encoded.clone();
     }
-    let mut message = pb::Entry { id: Some(entry.log_id.into()), payload: None };
-    message.payload = match &entry.payload {
-        EntryPayload::Blank => Some(Payload::Blank(true)),
-        EntryPayload::Membership(members) => Some(Payload::Membership(encode_membership(members))),
-        EntryPayload::Normal(_) => None,
+    let payload = match &entry.payload {
+        EntryPayload::Blank => Payload::Blank(true),
+        EntryPayload::Membership(members) => Payload::Membership(encode_membership(members)),
+        EntryPayload::Normal(proposal) => Payload::Batch(proposal.batch.clone()),
     };
-    let mut bytes = message.encode_to_vec();
-    if let EntryPayload::Normal(proposal) = &entry.payload {
-        // Appending the field saves copying a whole batch into the message.
-        const BATCH_FIELD: u32 = 3;
-        bytes.reserve(prost::encoding::message::encoded_len(BATCH_FIELD, &*proposal.batch));
-        prost::encoding::message::encode(BATCH_FIELD, &*proposal.batch, &mut bytes);
-    }
-    bytes.into()
+    pb::Entry { id: Some(entry.log_id.into()), payload: Some(payload) }.encode_to_vec().into()
 }
 
 pub(super) fn decode_entry(bytes: Bytes) -> io::Result<Entry> {

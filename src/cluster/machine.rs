@@ -8,14 +8,14 @@ use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder};
-
+use prost::Message;
 use tokio::sync::watch;
 
 use super::codec::{self, Applied, Entry, LogId};
 use super::health::Health;
-use super::{Proposal, Types, Verdict};
+use super::{Types, Verdict};
 use crate::faults;
-use crate::proto::internal::{Change, Txn};
+use crate::proto::internal::{Batch, Change, Txn};
 use crate::store::{Committed, Head, Image, Staged, Store, Table, View, blocking};
 
 /// How many changes one write to the tables gathers, unless one entry has more.
@@ -83,29 +83,50 @@ impl Checker {
     }
 }
 
-/// An entry's transactions, or `None` if they were computed on another state than the one after `sequence`.
-pub(super) fn txns_of(entry: &Entry, sequence: u64) -> Option<&[Txn]> {
-    let EntryPayload::Normal(Proposal { batch, .. }) = &entry.payload else { return Some(&[]) };
-    let follows = batch.predecessor == sequence || faults::is_planted("no-predecessor-check");
-    (batch.term == entry.log_id.leader_id.term && follows).then_some(&batch.txns)
+/// An entry with its batch decoded.
+pub(super) struct Opened {
+    entry: Entry,
+    batch: Option<Batch>,
+}
+
+impl Opened {
+    pub fn new(entry: Entry) -> io::Result<Self> {
+        let batch = match &entry.payload {
+            EntryPayload::Normal(proposal) => Some(Batch::decode(proposal.batch.clone())?),
+            _ => None,
+        };
+        Ok(Self { entry, batch })
+    }
+
+    /// `None` if they were computed on another state than the one after `sequence`.
+    pub fn txns(&self, sequence: u64) -> Option<&[Txn]> {
+        let Some(batch) = &self.batch else { return Some(&[]) };
+        let follows = batch.predecessor == sequence || faults::is_planted("no-predecessor-check");
+        (batch.term == self.entry.log_id.leader_id.term && follows).then_some(&batch.txns)
+    }
+
+    fn weight(&self) -> usize {
+        let txns = self.batch.iter().flat_map(|batch| &batch.txns);
+        txns.flat_map(|txn| &txn.changes).map(weight).sum()
+    }
 }
 
 pub(super) fn apply_entries(
     store: &Store,
     view: &View,
-    entries: &[Entry],
+    entries: &[Opened],
     checker: &mut Checker,
 ) -> io::Result<Vec<Verdict>> {
     let mut applied = codec::decode_applied(&view.head().applied)?;
     let (mut verdicts, mut committed, mut terms) = (Vec::new(), Vec::new(), Vec::new());
-    for entry in entries {
+    for opened @ Opened { entry, .. } in entries {
         applied.last_log_id = Some(entry.log_id);
         if let EntryPayload::Membership(membership) = &entry.payload {
             applied.last_membership =
                 StoredMembershipOf::<Types>::new(Some(entry.log_id), membership.clone());
         }
         let is_own = matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.is_own);
-        let txns = txns_of(entry, view.head().sequence + committed.len() as u64);
+        let txns = opened.txns(view.head().sequence + committed.len() as u64);
         committed.extend(txns.unwrap_or_default().iter().map(|txn| Committed { txn, is_own }));
         terms.resize(committed.len(), entry.log_id.leader_id.term);
         verdicts.push(if txns.is_some() { Verdict::Applied } else { Verdict::Skipped });
@@ -145,15 +166,8 @@ impl RaftStateMachine<Types> for Machine {
                     ended = true;
                     break;
                 };
-                if let EntryPayload::Normal(proposal) = &entry.payload {
-                    changes += proposal
-                        .batch
-                        .txns
-                        .iter()
-                        .flat_map(|txn| &txn.changes)
-                        .map(weight)
-                        .sum::<usize>();
-                }
+                let entry = Opened::new(entry)?;
+                changes += entry.weight();
                 entries.push(entry);
                 responders.push(responder);
             }

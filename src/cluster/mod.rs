@@ -51,7 +51,7 @@ use tokio::time::Instant;
 
 use crate::net::{Address, Dialer, Named};
 use crate::proto::internal::Member;
-pub(crate) use crate::proto::internal::{Batch, Report};
+pub(crate) use crate::proto::internal::Report;
 use crate::store::{Folder, Space, Store, blocking};
 pub(crate) use healing::{prepare_to_heal, start_afresh_if_due};
 use health::Health;
@@ -61,7 +61,7 @@ use machine::Machine;
 pub(crate) use members::MemberChange;
 pub(crate) use peers::Peer;
 use peers::Peers;
-pub(crate) use proposal::Failure;
+pub(crate) use proposal::{Batch, Failure};
 use proposal::{Proposal, Verdict};
 pub(crate) use refound::restore;
 
@@ -93,6 +93,16 @@ pub(crate) struct Options {
     /// How much of the log is kept once the tables have flushed it.
     pub log_bytes: u64,
     pub dialer: Dialer,
+}
+
+/// How far this node's log is, by index.
+#[derive(Default)]
+pub(crate) struct LogState {
+    pub term: u64,
+    pub purged: u64,
+    pub applied: u64,
+    pub committed: u64,
+    pub last: u64,
 }
 
 /// This node's part in the cluster. Clones share it.
@@ -245,6 +255,18 @@ impl Cluster {
 
     pub fn lease(&self) -> Duration {
         self.options.lease
+    }
+
+    pub fn log_state(&self) -> LogState {
+        let index = |id: Option<codec::LogId>| id.map_or(0, |id| id.index);
+        let state = self.metrics(|metrics| LogState {
+            term: metrics.current_term,
+            purged: index(metrics.purged),
+            applied: index(metrics.last_applied),
+            committed: index(metrics.local_committed),
+            last: metrics.last_log_index.unwrap_or(0),
+        });
+        state.unwrap_or_default()
     }
 
     /// `None` while the node takes no part.

@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,18 +10,42 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::ClientWriteError;
 use openraft::impls::ProgressResponder;
 use openraft::raft::ClientWriteResult;
+use prost::Message;
 use tokio::sync::{oneshot, watch};
 
-use super::{Batch, Cluster, Raft, Types, codec};
+use super::{Cluster, Raft, Types, codec};
 use crate::faults;
+use crate::proto::internal as pb;
 use crate::store::Head;
 
 const SITE_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
+/// Transactions that travel in one entry, encoded as they come.
+pub(crate) struct Batch {
+    term: u64,
+    encoded: Vec<u8>,
+}
+
+impl Batch {
+    /// `predecessor` is the sequence number of the transaction before the first.
+    pub fn new(term: u64, predecessor: u64) -> Self {
+        Self { term, encoded: pb::Batch { term, predecessor, txns: Vec::new() }.encode_to_vec() }
+    }
+
+    /// Gives how many bytes it adds.
+    pub fn push(&mut self, txn: &pb::Txn) -> usize {
+        const TXNS_FIELD: u32 = 3;
+        let before = self.encoded.len();
+        prost::encoding::message::encode(TXNS_FIELD, txn, &mut self.encoded);
+        self.encoded.len() - before
+    }
+}
+
 /// A batch on its way through the log.
 #[derive(Clone)]
 pub(super) struct Proposal {
-    pub batch: Arc<Batch>,
+    /// An encoded `Batch`. Decoded, it would be many small allocations to keep and to free much later.
+    pub batch: Bytes,
     /// On the node that proposed it: set once the entry is on that node's disk.
     pub logged: Option<watch::Sender<bool>>,
     /// Whether this process proposed it.
@@ -31,15 +54,15 @@ pub(super) struct Proposal {
     pub encoded: Option<Bytes>,
 }
 
-impl From<Batch> for Proposal {
-    fn from(batch: Batch) -> Self {
-        Self { batch: Arc::new(batch), logged: None, is_own: false, encoded: None }
+impl From<Bytes> for Proposal {
+    fn from(batch: Bytes) -> Self {
+        Self { batch, logged: None, is_own: false, encoded: None }
     }
 }
 
 impl fmt::Display for Proposal {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{} transactions after {}", self.batch.txns.len(), self.batch.predecessor)
+        write!(f, "a batch of {} bytes", self.batch.len())
     }
 }
 
@@ -95,8 +118,9 @@ impl Cluster {
     pub async fn propose(&self, batch: Batch) -> Proposed {
         let (on_logged, logged) = watch::channel(false);
         let (responder, outcome) = ProgressResponder::complete_only();
-        let term = batch.term;
-        let proposal = Proposal { logged: Some(on_logged), is_own: true, ..batch.into() };
+        let Batch { term, encoded } = batch;
+        let proposal =
+            Proposal { logged: Some(on_logged), is_own: true, ..Bytes::from(encoded).into() };
         if faults::strikes("lose-proposal") {
             // As if Raft had turned this one down, and told of that only after taking the next.
             proposal.logged.inspect(|logged| _ = logged.send_replace(true));

@@ -13,7 +13,7 @@ use openraft::storage::{RaftLogReader, RaftLogStorage};
 use openraft::type_config::alias::StoredMembershipOf;
 use prost::Message;
 
-use super::codec::{self, Applied, Entry, LogId, Vote};
+use super::codec::{self, Applied, LogId, Vote};
 use super::identity::random_id;
 use super::log::Log;
 use super::{Cluster, Types, machine};
@@ -79,7 +79,7 @@ impl Cluster {
         let (mut level, mut sequence) = (head.level, head.sequence);
         self.each_unapplied(&codec::decode_applied(&head.applied)?, |entries| {
             for entry in entries {
-                let txns = machine::txns_of(entry, sequence).unwrap_or_default();
+                let txns = entry.txns(sequence).unwrap_or_default();
                 sequence += txns.len() as u64;
                 level += txns.iter().filter(|txn| !txn.system).count() as u64;
             }
@@ -101,14 +101,14 @@ impl Cluster {
     async fn each_unapplied(
         &self,
         applied: &Applied,
-        mut visit: impl FnMut(&[Entry]) -> std::io::Result<()>,
+        mut visit: impl FnMut(&[machine::Opened]) -> std::io::Result<()>,
     ) -> std::io::Result<()> {
         let mut next = applied.last_log_id.map_or(0, |id| id.index + 1);
         loop {
             let entries = self.log.clone().limited_get_log_entries(next, u64::MAX).await?;
             let Some(last) = entries.last() else { return Ok(()) };
             next = last.log_id.index + 1;
-            visit(&entries)?;
+            visit(&entries.into_iter().map(machine::Opened::new).collect::<Result<Vec<_>, _>>()?)?;
         }
     }
 
@@ -184,7 +184,7 @@ impl Cluster {
                     NodeState { own: Some(own), joined_at: start.index, ..NodeState::default() }
             })
             .await?;
-        tracing::warn!(level = self.store.head().level, "this node is now a new cluster of one");
+        tracing::warn!(dblevel = self.store.head().level, "this node is now a new cluster of one");
         Ok(())
     }
 }

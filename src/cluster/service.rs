@@ -124,6 +124,9 @@ impl Replication for Cluster {
         if to == self.id() && self.is_healing() {
             return Err(failed("the node is healing"));
         }
+        if crate::faults::is_planted("transfers-are-lost") {
+            return Err(failed("the transfer is lost"));
+        }
         let request = TransferLeaderRequest::new(
             vote.unwrap_or_default().into(),
             to,

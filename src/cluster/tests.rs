@@ -1,13 +1,12 @@
-use std::sync::Arc;
-
 use bytes::Bytes;
 use openraft::storage::RaftStateMachine;
 use openraft::testing::log::{StoreBuilder, Suite};
 use openraft::{EntryPayload, StorageError};
+use prost::Message;
 use tempfile::TempDir;
 
 use super::codec::{self, Entry, LogId};
-use super::{Batch, Health, Log, Machine, Types};
+use super::{Health, Log, Machine, Types};
 use crate::proto::internal as pb;
 use crate::store::{Read, Store, Table, Tallies};
 
@@ -36,9 +35,9 @@ fn entry(index: u64, term: u64, predecessor: u64, value: &'static str) -> Entry 
     let mut tallies = Tallies::default();
     tallies.change(&key(), None, Some(value.as_bytes()));
     let changes = vec![pb::Change { is_new: false, key: key(), value: Some(value.into()) }];
-    let txn = pb::Txn { changes, checksum: tallies.checksum(), system: false };
-    let batch = Batch { term, predecessor, txns: vec![txn] };
-    let payload = EntryPayload::Normal(batch.into());
+    let txn = pb::Txn { changes, checksum: tallies.checksum(), ..Default::default() };
+    let batch = pb::Batch { term, predecessor, txns: vec![txn] };
+    let payload = EntryPayload::Normal(Bytes::from(batch.encode_to_vec()).into());
     Entry { log_id: LogId::new(1u64.into(), index), payload }
 }
 
@@ -70,6 +69,8 @@ async fn a_transaction_that_leads_to_another_checksum_is_noticed() {
     let store = Store::open(folder.path()).unwrap();
     let mut wrong = entry(1, 1, 0, "first");
     let EntryPayload::Normal(proposal) = &mut wrong.payload else { unreachable!() };
-    Arc::make_mut(&mut proposal.batch).txns[0].checksum += 1;
+    let mut batch = pb::Batch::decode(&*proposal.batch).unwrap();
+    batch.txns[0].checksum += 1;
+    proposal.batch = batch.encode_to_vec().into();
     assert_eq!(apply(&store, vec![wrong]).await.mismatch, 1);
 }

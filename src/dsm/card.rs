@@ -97,7 +97,7 @@ impl Card {
         let (level, bytes) =
             self.copy.read().as_ref().map(|copy| (copy.level, copy.bytes())).unzip();
         if status != self.status() {
-            tracing::info!(level, "card {} is {status}", self.name());
+            tracing::info!(dblevel = level, "card {} is {status}", self.name());
         }
         self.report.send_if_modified(|report| {
             // A card that has dropped a damaged copy still says how far that had come.

@@ -2,6 +2,7 @@
 
 use super::entity::Usage;
 use super::records::{Dn, Imei, Imsi};
+use crate::front::Verdict;
 use crate::number::{Number, Span};
 use crate::store;
 use crate::txn::{HandOverError, Holder, Refused};
@@ -115,6 +116,16 @@ impl Code {
 
     pub fn because(self, reason: impl Into<String>) -> Refusal {
         self.with(Detail::Reason(reason.into()))
+    }
+
+    pub fn verdict(self) -> Verdict {
+        match self {
+            Self::Success => Verdict::Succeeded,
+            Self::WriteUnavailable => Verdict::Locked,
+            Self::OutcomeUnknown => Verdict::Unknown,
+            Self::DatabaseException => Verdict::DatabaseException,
+            _ => Verdict::Refused,
+        }
     }
 
     /// Fails with this code unless `condition` holds.

@@ -1,6 +1,7 @@
 //! Network entities: the signalling points and routing numbers that other records name.
 
 use std::fmt;
+use std::ops::Range;
 
 use arrayvec::{ArrayString, ArrayVec};
 use bytes::Bytes;
@@ -26,6 +27,15 @@ impl EntityId {
     /// A key after those of all entities with this id, and before those with any later id.
     pub fn key_after_all_types(self) -> Vec<u8> {
         self.key_with(Entity::TABLE, u8::MAX)
+    }
+
+    /// The keys of the entities whose ids start with this one.
+    pub fn keys_of_longer(self) -> Vec<Range<Vec<u8>>> {
+        let of_length = |length: usize| {
+            let start = [&Entity::TABLE.start(), &[length as u8], self.as_bytes()].concat();
+            start.clone()..[start, vec![u8::MAX]].concat()
+        };
+        (self.as_bytes().len()..=Self::CHARS_MAX).map(of_length).collect()
     }
 
     fn key_with(self, table: Table, kind: u8) -> Vec<u8> {

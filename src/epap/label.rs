@@ -18,6 +18,8 @@ pub(crate) type EntityId = Label<21>;
 pub(crate) type Asd = Label<10>;
 
 impl<const CHARS_MAX: usize> Label<CHARS_MAX> {
+    pub const CHARS_MAX: usize = CHARS_MAX;
+
     /// Printable characters, except those that a PDBI request could not carry.
     pub fn parse(text: &str) -> Option<Self> {
         let is_allowed = |byte: u8| byte.is_ascii_graphic() && !b"(),".contains(&byte);

@@ -10,6 +10,7 @@
 //!   holds a number. A block with others nested in it is kept as the pieces that they leave.
 //! - A DN that is another's `nsdn` exists, has the other `st`, and has no `nsdn` but that other.
 
+mod catalog;
 mod code;
 mod command;
 mod entity;
@@ -22,5 +23,6 @@ mod records;
 mod routing;
 mod rules;
 
+pub(crate) use catalog::Catalog;
 pub(crate) use code::Code;
 pub(crate) use records::Kind;

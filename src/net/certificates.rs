@@ -67,7 +67,7 @@ impl Authority {
         Ok(Self { folder: folder.to_owned(), certificate, issuer })
     }
 
-    /// Writes a folder for `--tls`, and gives its path. `hosts` are for PDBI clients that check them.
+    /// Writes a folder for `--tls`, and gives its path. `hosts` are for browsers and other clients that check them.
     pub fn issue(
         &self,
         role: Role,

@@ -17,10 +17,11 @@ use tokio::net::{TcpListener, TcpStream};
 
 pub(crate) use grpc::{Dialer, Door, MESSAGE_BYTES_MAX, describe};
 pub(crate) use guests::Guests;
-pub(crate) use tls::{Role, Tls};
+pub(crate) use tls::{Role, Tls, holder_name};
 
 pub(crate) const PDBI_PORT: u16 = 5873;
 pub(crate) const GRPC_PORT: u16 = 5874;
+pub(crate) const HTTP_PORT: u16 = 5880;
 pub(crate) const LOOKUP_PORT: u16 = 5890;
 
 /// A peer that has vanished is noticed after about a minute.

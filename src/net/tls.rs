@@ -49,13 +49,32 @@ impl Role {
     }
 }
 
+/// The common name in the first certificate of a chain, or nothing.
+pub(crate) fn holder_name(chain: &[CertificateDer]) -> String {
+    let name = || {
+        let (_, leaf) = x509_parser::parse_x509_certificate(chain.first()?).ok()?;
+        Some(leaf.subject().iter_common_name().next()?.as_str().ok()?.to_owned())
+    };
+    name().unwrap_or_default()
+}
+
+fn acceptor(chain: &[u8], key: &[u8]) -> anyhow::Result<TlsAcceptor> {
+    let chain =
+        CertificateDer::pem_slice_iter(chain).collect::<Result<_, _>>().context(CERT_FILE)?;
+    let config = ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, PrivateKeyDer::from_pem_slice(key).context(KEY_FILE)?);
+    Ok(Arc::new(config.context(KEY_FILE)?).into())
+}
+
 /// One holder's certificate and key, and the authority that it trusts.
 #[derive(Clone)]
 pub(crate) struct Tls {
     authority: Certificate,
     identity: Identity,
     leaf: CertificateDer<'static>,
-    server_only: Arc<ServerConfig>,
+    server_only: TlsAcceptor,
 }
 
 impl Tls {
@@ -69,22 +88,20 @@ impl Tls {
         let (authority, chain, key) = (read(CA_FILE)?, read(CERT_FILE)?, read(KEY_FILE)?);
         CertificateDer::from_pem_slice(&authority).context(CA_FILE)?;
         let leaf = CertificateDer::from_pem_slice(&chain).context(CERT_FILE)?;
-        let server_only =
-            ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
-                .with_safe_default_protocol_versions()?
-                .with_no_client_auth()
-                .with_single_cert(
-                    CertificateDer::pem_slice_iter(&chain)
-                        .collect::<Result<_, _>>()
-                        .context(CERT_FILE)?,
-                    PrivateKeyDer::from_pem_slice(&key).context(KEY_FILE)?,
-                );
         Ok(Self {
+            server_only: acceptor(&chain, &key)?,
             authority: Certificate::from_pem(authority),
             identity: Identity::from_pem(chain, key),
             leaf,
-            server_only: Arc::new(server_only.context(KEY_FILE)?),
         })
+    }
+
+    /// For a certificate from any authority, such as one that browsers trust.
+    pub fn acceptor_from(folder: &Path) -> anyhow::Result<TlsAcceptor> {
+        let read = |name| std::fs::read(folder.join(name)).context(name);
+        read(CERT_FILE)
+            .and_then(|chain| acceptor(&chain, &read(KEY_FILE)?))
+            .with_context(|| format!("cannot use the certificate in {}", folder.display()))
     }
 
     pub fn has_role(&self, role: Role) -> bool {
@@ -93,7 +110,7 @@ impl Tls {
 
     /// For ports whose clients have no certificate.
     pub fn acceptor(&self) -> TlsAcceptor {
-        self.server_only.clone().into()
+        self.server_only.clone()
     }
 
     pub(super) fn server(&self) -> ServerTlsConfig {

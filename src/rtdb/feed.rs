@@ -158,6 +158,9 @@ impl Feed {
         if let Some(latest) = released.latest.filter(|latest| latest.levels[0].level == level + 1) {
             return Ok(Some(Levels::clone(&latest)));
         }
+        if released.level - level > self.rtdb.settings.get().rtdb_levels_kept.0 {
+            return Ok(None);
+        }
         let view = self.rtdb.store.view();
         self.read(move || view.history(level + 1..released.level + 1)).await
     }

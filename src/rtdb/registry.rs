@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -15,7 +15,7 @@ use crate::proto::internal::card_relay_client::CardRelayClient;
 use crate::proto::internal::{KnownCard, KnownCards};
 use crate::proto::v1::{Card, DsmReport};
 use crate::store::{self, Read, Table, blocking};
-use crate::txn::{Coverage, Draft, Refused};
+use crate::txn::{Coverage, Draft, Engine, Refused};
 
 const CARDS_MAX: usize = 4096;
 /// A card reports every second, so one that has not for this long is silent.
@@ -45,7 +45,7 @@ struct State {
 }
 
 fn now_us() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
+    crate::clock::since_1970().as_micros() as u64
 }
 
 impl Card {
@@ -182,7 +182,7 @@ impl Rtdb {
     }
 
     /// Forgets a card. One that is still running comes back with its next report.
-    pub async fn remove(&self, clli: &str, cardloc: u32) -> Result<(), Status> {
+    pub async fn remove(&self, engine: &Engine, clli: &str, cardloc: u32) -> Result<(), Status> {
         if !self.cluster.is_active() {
             return Err(Refused::Standby.into());
         }
@@ -195,16 +195,20 @@ impl Rtdb {
             card.ok_or_else(|| Status::not_found(format!("there is no card {clli} {cardloc:04}")))?;
         let row = (card.name(), Some(self.registry.state.lock().note(card, true)));
         self.registry.changed.notify_one();
-        self.write(vec![row]).await
+        self.write(engine, vec![row]).await
     }
 
-    async fn write(&self, rows: Vec<(Name, Option<KnownCard>)>) -> Result<(), Status> {
+    async fn write(
+        &self,
+        engine: &Engine,
+        rows: Vec<(Name, Option<KnownCard>)>,
+    ) -> Result<(), Status> {
         let write = move |draft: &mut Draft| {
             rows.into_iter().try_for_each(|(name, known)| {
                 Ok(draft.set(key(&name), known.map(|known| known.encode_to_vec()))?)
             })
         };
-        self.engine.write_system(self.settings.get().demand(), write).await
+        engine.write_system(self.settings.get().demand(), write).await
     }
 
     async fn read_stored(&self) -> store::Result<()> {
@@ -239,7 +243,7 @@ impl Rtdb {
             let outdated = self.outdated_rows();
             if !outdated.is_empty() {
                 // A standby is refused. If the active fails, the next one writes them.
-                _ = self.write(outdated).await;
+                _ = self.write(&self.engine, outdated).await;
             }
         }
     }

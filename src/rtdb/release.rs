@@ -78,18 +78,12 @@ impl Rtdb {
         let (mut size, mut seen) = (HistorySize::default(), None);
         loop {
             tokio::time::sleep(TRIM_INTERVAL).await;
-            let (level, settings) = (self.store.head().level, self.settings.get());
-            let limits = (
-                (level + 1).saturating_sub(settings.rtdb_levels_kept.0),
-                (settings.rtdb_mib_kept.0 as usize) << 20,
-            );
+            let bytes_max = (self.settings.get().history_mib.0 as usize) << 20;
+            let now = (self.store.head().sequence, bytes_max);
             // A node that is still replaying its log may not have the settings yet.
-            if self.cluster.problem().is_none()
-                && seen.replace((level, limits)) != Some((level, limits))
-            {
+            if self.cluster.problem().is_none() && seen.replace(now) != Some(now) {
                 let store = self.store.clone();
-                let trim =
-                    blocking(move || (store.trim_history(&mut size, limits.0, limits.1), size));
+                let trim = blocking(move || (store.trim_history(&mut size, bytes_max), size));
                 let result;
                 (result, size) = trim.await;
                 _ = result.inspect_err(|error| self.cluster.notice(error));

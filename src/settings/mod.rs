@@ -13,7 +13,7 @@ use crate::number::Number;
 use crate::txn::{Demand, Durability};
 pub(crate) use live::{ChangeError, Live};
 pub(crate) use values::{Access, Count};
-use values::{AllowList, Blocklist, Seconds, Value};
+use values::{AllowList, Blocklist, HostName, List, Ranges, Seconds, Secret, TrapTarget, Value};
 
 keywords! { Failover { Auto = "auto", Manual = "manual" } }
 
@@ -21,6 +21,8 @@ pub(crate) struct Declared {
     pub name: &'static str,
     pub default: &'static str,
     pub help: &'static str,
+    /// Its value stays out of logs, and is not shown to viewers.
+    pub is_secret: bool,
 }
 
 pub(crate) enum Change {
@@ -38,7 +40,7 @@ macro_rules! settings {
         }
 
         pub(crate) const DECLARED: &[Declared] =
-            &[$(Declared { name: stringify!($name), default: $default, help: $help },)*];
+            &[$(Declared { name: stringify!($name), default: $default, help: $help, is_secret: <$kind>::IS_SECRET },)*];
 
         impl Default for Settings {
             fn default() -> Self {
@@ -68,6 +70,7 @@ settings! {
     provisioning: bool = "on", "Whether writes and imports are accepted";
     connections: bool = "on", "Whether the PDBI port takes connections; off closes those it has";
     allow: AllowList = "127.0.0.0/8=write,::1/128=write", "Who may connect to the PDBI port: ADDRESS[/BITS]=read or =write";
+    proxies: Ranges = "none", "Load balancers that say who each client is, in a line of the PROXY protocol";
     connections_max: Count<1, 10_000> = "128", "The most PDBI connections to one node";
     connect_timeout_s: Seconds = "30", "How long a new socket has to send connect";
     idle_timeout_s: Option<Seconds> = "none", "Closes any PDBI connection that is idle this long";
@@ -82,7 +85,7 @@ settings! {
     dsmrpt_percent: Count<1, 100> = "90", "The share of the cards that a DSM report is about, unless the client says";
     dsmrpt_interval_s: Seconds = "10", "The time between unasked DSM reports, unless the client says";
     rtdb_levels_kept: Count<1> = "1000000", "How many levels a card can fall behind and still resume without a load";
-    rtdb_mib_kept: Count<1, 1_000_000> = "256", "The most room that those levels may take, in MiB";
+    history_mib: Count<1, 1_000_000> = "1024", "How much of the command log to keep, in MiB; cards catch up from it too";
     dn_prefix: Option<Number> = "none", "Put before every DN in a request, unless it starts with #";
     imsi_prefix: Option<Number> = "none", "Put before every IMSI in a request, unless it starts with #";
     blocklist: Blocklist = "none", "Numbers that cannot be entered as a DN, block or IMSI: NUMBER or FIRST-LAST";
@@ -93,6 +96,12 @@ settings! {
     ne_max: Option<Count> = "150000", "The most network entities";
     imei_max: Option<Count> = "none", "The most single IMEIs";
     imeiblock_max: Option<Count> = "none", "The most IMEI blocks";
+    http_hosts: List<HostName> = "none", "Host names that the HTTP port answers to, besides addresses, localhost and the members' own";
+    metrics_allow: Ranges = "none", "Who may read /metrics besides loopback addresses: ADDRESS[/BITS]";
+    snmp_targets: List<TrapTarget> = "none", "Where alarms are sent as SNMP traps: HOST[:PORT]";
+    snmp_community: Secret = "public", "The community of those traps";
+    alarm_card_lag_s: Count<1, 300> = "10", "How long a card may be behind before that raises an alarm";
+    alarm_disk_percent: Count<0, 100> = "10", "The share of a node's disk that must be free";
 }
 
 impl Settings {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::keywords::Keyword;
+use crate::net::{self, Address};
 use crate::number::{Number, Span};
 
 const NONE: &str = "none";
@@ -14,6 +15,8 @@ const LIST_ITEMS_MAX: usize = 1000;
 
 /// Errors say what was expected.
 pub(super) trait Value: Sized {
+    const IS_SECRET: bool = false;
+
     fn parse(text: &str) -> Result<Self, String>;
     fn show(&self) -> String;
 
@@ -102,9 +105,28 @@ impl Value for Number {
     }
 }
 
+#[derive(Clone, Debug)]
+pub(crate) struct Secret(pub String);
+
+impl Value for Secret {
+    const IS_SECRET: bool = true;
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_valid =
+            (1..=64).contains(&text.len()) && text.bytes().all(|it| it.is_ascii_graphic());
+        is_valid
+            .then(|| Self(text.into()))
+            .ok_or("it must be 1 to 64 characters, with no spaces".into())
+    }
+
+    fn show(&self) -> String {
+        self.0.clone()
+    }
+}
+
 /// An item of a [`List`]. Adding one replaces any other with the same key.
 pub(crate) trait Item: Sized {
-    type Key: Ord + Copy;
+    type Key: Ord;
 
     fn parse(text: &str) -> Result<Self, String>;
     fn parse_key(text: &str) -> Result<Self::Key, String>;
@@ -196,7 +218,7 @@ impl Item for (IpNet, Access) {
     }
 
     fn parse_key(text: &str) -> Result<IpNet, String> {
-        crate::net::parse_range(text.split_once('=').map_or(text, |(range, _)| range))
+        net::parse_range(text.split_once('=').map_or(text, |(range, _)| range))
     }
 
     fn key(&self) -> IpNet {
@@ -208,12 +230,36 @@ impl Item for (IpNet, Access) {
     }
 }
 
-pub(crate) type Blocklist = List<Span<Number>>;
+/// An item that is its own key.
+pub(crate) trait Plain: Clone + Ord {
+    fn read(text: &str) -> Result<Self, String>;
+    fn text(&self) -> String;
+}
 
-impl Item for Span<Number> {
+impl<T: Plain> Item for T {
     type Key = Self;
 
     fn parse(text: &str) -> Result<Self, String> {
+        Self::read(text)
+    }
+
+    fn parse_key(text: &str) -> Result<Self, String> {
+        Self::read(text)
+    }
+
+    fn key(&self) -> Self {
+        self.clone()
+    }
+
+    fn show(&self) -> String {
+        self.text()
+    }
+}
+
+pub(crate) type Blocklist = List<Span<Number>>;
+
+impl Plain for Span<Number> {
+    fn read(text: &str) -> Result<Self, String> {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
         let span: Self = Span { first: Value::parse(first)?, last: Value::parse(last)? };
         if span.first.len() != span.last.len() || span.first > span.last {
@@ -222,19 +268,55 @@ impl Item for Span<Number> {
         Ok(span)
     }
 
-    fn parse_key(text: &str) -> Result<Self, String> {
-        <Self as Item>::parse(text)
+    fn text(&self) -> String {
+        let Self { first, last } = self;
+        if first == last { first.to_string() } else { format!("{first}-{last}") }
+    }
+}
+
+pub(crate) type Ranges = List<IpNet>;
+
+impl Ranges {
+    pub fn holds(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|range| range.contains(&address.to_canonical()))
+    }
+}
+
+impl Plain for IpNet {
+    fn read(text: &str) -> Result<Self, String> {
+        net::parse_range(text)
     }
 
-    fn key(&self) -> Self {
-        *self
+    fn text(&self) -> String {
+        self.to_string()
+    }
+}
+
+/// In lower case.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct HostName(pub String);
+
+impl Plain for HostName {
+    fn read(text: &str) -> Result<Self, String> {
+        let address = Address::parse(text, 0).ok().filter(|address| address.port == 0);
+        address.map(|address| Self(address.host)).ok_or(format!("{text:?} is not a host name"))
     }
 
-    fn show(&self) -> String {
-        if self.first == self.last {
-            self.first.to_string()
-        } else {
-            format!("{}-{}", self.first, self.last)
-        }
+    fn text(&self) -> String {
+        self.0.clone()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct TrapTarget(pub Address);
+
+impl Plain for TrapTarget {
+    fn read(text: &str) -> Result<Self, String> {
+        const TRAP_PORT: u16 = 162;
+        Address::parse(text, TRAP_PORT).map(Self)
+    }
+
+    fn text(&self) -> String {
+        self.0.to_string()
     }
 }

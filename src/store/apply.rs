@@ -57,34 +57,36 @@ impl Store {
 
         // What each change adds to its table's count and checksum, by this node's own rows.
         let unknown = rows.iter().filter(|row| !row[0].is_known_new).map(|row| &*row[0].change.key);
-        let mut old_values = view.get_all(&Vec::from_iter(unknown))?.into_iter();
-        let (mut differences, mut bytes) = (vec![(0, 0); sorted.len()], 0);
+        let old_values = view.get_all(&Vec::from_iter(unknown))?;
+        let mut old_values = old_values.iter().map(Option::as_deref);
+        let (mut differences, mut befores) = (vec![(0, 0); sorted.len()], vec![None; sorted.len()]);
+        let mut bytes = 0;
         for row in &rows {
             let key = &row[0].change.key;
             let tally =
                 |value: Option<&[u8]>| value.map_or((0u64, 0), |value| (1, row_hash(key, value)));
-            let old = if row[0].is_known_new { None } else { old_values.next().flatten() };
-            let mut before = tally(old.as_deref());
+            let mut old = if row[0].is_known_new { None } else { old_values.next().flatten() };
+            let mut before = tally(old);
             for Placed { place, change, .. } in *row {
                 let after = tally(change.value.as_deref());
                 differences[*place] =
                     (after.0.wrapping_sub(before.0), after.1.wrapping_sub(before.1));
+                befores[*place] = std::mem::replace(&mut old, change.value.as_deref());
                 before = after;
             }
-            bytes += key.len() + row[row.len() - 1].change.value().len();
+            bytes += key.len() + old.map_or(0, <[u8]>::len);
         }
 
         let mut head = Head { applied: log_position, ..Head::clone(view.head()) };
-        let (mut history, mut differences) = (Recorder::default(), differences.into_iter());
+        let (mut history, mut first) = (Recorder::default(), 0);
         for (number, Committed { txn, .. }) in txns.iter().enumerate() {
-            for (change, (rows, checksum)) in txn.changes.iter().zip(&mut differences) {
-                head.tallies.add_to(Table::of(&change.key), rows, checksum);
+            for (change, (rows, checksum)) in txn.changes.iter().zip(&differences[first..]) {
+                head.tallies.add_to(Table::of(&change.key), *rows, *checksum);
             }
             head.sequence += 1;
-            if !txn.system {
-                head.level += 1;
-                history.record(txn, &head);
-            }
+            head.level += u64::from(!txn.system);
+            history.record(txn, &befores[first..], &head);
+            first += txn.changes.len();
             applied(number, &head);
         }
 
@@ -98,7 +100,7 @@ impl Store {
 
     /// Applies changes that come from no log, and make no level.
     pub fn apply_directly(&self, changes: Vec<pb::Change>, log_position: Bytes) -> Result<()> {
-        let txn = pb::Txn { changes, checksum: 0, system: true };
+        let txn = pb::Txn { changes, system: true, ..Default::default() };
         self.apply(&self.view(), &[Committed { txn: &txn, is_own: false }], log_position, |_, _| {})
     }
 }

@@ -14,10 +14,11 @@ use super::run::{Merged, Run};
 use super::view::{Disk, Layers};
 use super::{Head, Result, Store, View, blocking, off_the_runtime};
 
-/// A run takes in the ones before it until they are this many times larger, so there are few of them.
-const GROWTH: usize = 4;
+/// A run is merged with those after it once they are this many times as large. So runs stay few, and
+/// a row is copied only a few times.
+const MERGE_RATIO: usize = 3;
 /// Writers wait for such a merge, so it is kept short.
-const MERGE_BYTES_MAX: usize = 6 << 20;
+const MERGE_BYTES_MAX: usize = 10 << 20;
 /// What a row takes in a run, at about the least.
 const ROW_BYTES: usize = 48;
 /// RocksDB slows no ingestion down, however far its compactions are behind.
@@ -28,6 +29,19 @@ const COMPACTION_CHECK: Duration = Duration::from_millis(20);
 pub(super) struct Buffer {
     state: Mutex<State>,
     flush_ended: Condvar,
+    /// Runs that have been flushed, with their sizes. Old views keep some of them alive. Its lock is
+    /// never held for long, as that of `state` may be.
+    flushed: Mutex<Vec<(Weak<Run>, usize)>>,
+}
+
+impl Buffer {
+    /// The size of the flushed runs that are still alive, these included.
+    fn held_bytes(&self, newly_flushed: &[Arc<Run>]) -> usize {
+        let mut flushed = self.flushed.lock();
+        flushed.retain(|(run, _)| run.strong_count() > 0);
+        flushed.extend(newly_flushed.iter().map(|run| (Arc::downgrade(run), run.memory_bytes())));
+        flushed.iter().map(|(_, bytes)| bytes).sum()
+    }
 }
 
 #[derive(Default)]
@@ -38,14 +52,27 @@ struct State {
     is_dirty: bool,
     /// After a flush has failed, the tables take no more.
     failure: Option<String>,
-    /// Runs that have been flushed. Old views keep some of them alive.
-    flushed: Vec<(Weak<Run>, usize)>,
     /// How many of RocksDB's compactions are known to have failed.
     background_errors: u64,
 }
 
-fn memory_bytes(runs: &[Arc<Run>]) -> usize {
+pub(super) fn memory_bytes(runs: &[Arc<Run>]) -> usize {
     runs.iter().map(|run| run.memory_bytes()).sum()
+}
+
+/// How many of `runs` stay as they are when `new` comes after them.
+fn unmerged(runs: &[Arc<Run>], new: &Run) -> usize {
+    let (mut kept, mut newer) = (runs.len(), new.memory_bytes());
+    for (place, bytes) in runs.iter().map(|run| run.memory_bytes()).enumerate().rev() {
+        if bytes + newer > MERGE_BYTES_MAX {
+            break;
+        }
+        if newer >= bytes * MERGE_RATIO {
+            kept = place;
+        }
+        newer += bytes;
+    }
+    kept
 }
 
 fn background_errors(layers: &Layers) -> Result<u64> {
@@ -75,14 +102,7 @@ impl Store {
             }
             let filter = &layers.filters[layers.filters.len() - 1];
             run.keys().for_each(|key| filter.add(Sought::new(key)));
-            let (mut kept, mut bytes) = (layers.runs.len(), run.memory_bytes());
-            while kept > sealed
-                && let older = layers.runs[kept - 1].memory_bytes()
-                && older < bytes * GROWTH
-                && older + bytes <= MERGE_BYTES_MAX
-            {
-                (kept, bytes) = (kept - 1, bytes + older);
-            }
+            let kept = sealed + unmerged(&layers.runs[sealed..], &run);
             let merged = Vec::from_iter(layers.runs[kept..].iter().map(|run| &**run).chain([&run]));
             let merged = (merged.len() > 1).then(|| Run::merge(&merged));
             layers.runs.truncate(kept);
@@ -117,12 +137,7 @@ impl Store {
 
     /// A view that may be kept for long. If old views hold much memory, this one is made to hold little.
     pub async fn lasting_view(&self) -> Result<View> {
-        let held: usize = {
-            let flushed = &mut self.0.buffer.state.lock().flushed;
-            flushed.retain(|(run, _)| run.strong_count() > 0);
-            flushed.iter().map(|(_, bytes)| bytes).sum()
-        };
-        let limit = self.0.buffer_bytes;
+        let (held, limit) = (self.0.buffer.held_bytes(&[]), self.0.buffer_bytes);
         if held >= limit && memory_bytes(&self.view().layers.runs) > limit / 64 {
             let store = self.clone();
             blocking(move || store.flush()).await?;
@@ -160,9 +175,8 @@ impl Store {
         match written {
             Ok(disk) => {
                 let mut layers = Layers { disk, ..Layers::clone(&self.view().layers) };
-                state.flushed.retain(|(run, _)| run.strong_count() > 0);
-                let flushed = layers.runs.drain(..sealed.runs.len());
-                state.flushed.extend(flushed.map(|run| (Arc::downgrade(&run), run.memory_bytes())));
+                self.0.buffer.held_bytes(&sealed.runs);
+                layers.runs.drain(..sealed.runs.len());
                 layers.filters.drain(..sealed.filters.len());
                 self.publish(layers);
             }

@@ -21,11 +21,13 @@ impl Table {
     pub const IDENTITY: Self = Self::system(0);
     pub const SETTINGS: Self = Self::system(1);
     pub const CARDS: Self = Self::system(2);
+    // Jobs have 3 to 8.
+    pub const USERS: Self = Self::system(9);
 
     /// The keys of all provisioned data.
     pub const DATA: Range<[u8; 1]> = [Self::DATA_FIRST]..[Self::DERIVED_FIRST];
 
-    /// Keys below this one belong to the store itself, and are neither replicated nor counted.
+    /// Keys below this one belong to the store itself, and are not counted.
     pub(super) const REPLICATED_FROM: [u8; 1] = [Self::SYSTEM_FIRST];
     pub(super) const REPLICATED_UNTIL: [u8; 1] = [u8::MAX];
 

@@ -1,74 +1,119 @@
-//! The changes of recent levels, kept for followers.
+//! The history: what recent transactions changed, from what, and who asked. It serves followers, and
+//! is the command log.
 //!
-//! They are written in the same run as the levels themselves, in records keyed by their last level.
-//! They are this node's own: a copy of the tables does not include them.
+//! It is written in the same run as the transactions themselves, in records keyed by the position of
+//! their last. Every node writes its own from the log, and a copy of the tables includes it. No
+//! checksum of the tables does, since nodes cut it into records and trim it as they please.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use memchr::memmem::Finder;
 use prost::Message;
 use prost::encoding::{self, WireType};
 
 use super::run::Builder;
-use super::{Head, Read, Result, Store, Table, View};
-use crate::proto::internal::{Change, Txn};
+use super::{Head, Read, Result, Rows, Store, Table, View};
+use crate::proto::internal::{Change, Past, Txn, past};
 use crate::proto::v1::Levels;
 
-const PREFIX: u8 = 1;
-/// A record, and what one read returns, ends with the level that takes it past this size.
+pub(super) const PREFIX: u8 = 1;
+/// A record, and what one read returns, ends with the transaction that takes it past this size.
 const RECORD_BYTES: usize = 256 << 10;
 const TRIM_RECORDS_MAX: usize = 100_000;
 
-fn key(level: u64) -> [u8; 9] {
-    let mut key = [PREFIX; 9];
-    key[1..].copy_from_slice(&level.to_be_bytes());
-    key
+/// Where a transaction stands: the level and the sequence number that it left.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub(crate) struct Position {
+    pub level: u64,
+    pub sequence: u64,
 }
 
+impl Position {
+    fn key(self) -> [u8; 17] {
+        let mut key = [PREFIX; 17];
+        key[1..].copy_from_slice([self.level, self.sequence].map(u64::to_be_bytes).as_flattened());
+        key
+    }
+
+    fn of_key(key: &[u8]) -> Self {
+        let both = key.last_chunk().map_or(0, |both| u128::from_be_bytes(*both));
+        Self { level: (both >> 64) as u64, sequence: both as u64 }
+    }
+
+    pub fn of(txn: &past::Txn) -> Self {
+        Self { level: txn.level, sequence: txn.sequence }
+    }
+
+    /// Before the transaction that made this level.
+    pub fn before_level(level: u64) -> Self {
+        Self { level, sequence: 0 }
+    }
+
+    pub fn next(self) -> Self {
+        Self { sequence: self.sequence.saturating_add(1), ..self }
+    }
+}
+
+const LEVELS_FIELD: u32 = 1;
+const OTHERS_FIELD: u32 = 2;
 const LEVEL_FIELD: u32 = 1;
 const CHANGES_FIELD: u32 = 2;
 const CHECKSUM_FIELD: u32 = 3;
+const SEQUENCE_FIELD: u32 = 4;
+const NOTE_FIELD: u32 = 5;
+const KEY_FIELD: u32 = 1;
 
 fn start_field(tag: u32, length: usize, bytes: &mut Vec<u8>) {
     encoding::encode_key(tag, WireType::LengthDelimited, bytes);
     encoding::encode_varint(length as u64, bytes);
 }
 
-/// The levels of one write to the tables, encoded as they come.
+fn put_field(tag: u32, field: &[u8], bytes: &mut Vec<u8>) {
+    start_field(tag, field.len(), bytes);
+    bytes.extend_from_slice(field);
+}
+
+/// The transactions of one write to the tables, encoded as they come.
 #[derive(Default)]
 pub(super) struct Recorder {
-    records: Vec<(u64, Vec<u8>)>,
-    level: Vec<u8>,
+    records: Vec<(Position, Vec<u8>)>,
+    txn: Vec<u8>,
 }
 
 impl Recorder {
-    /// `head` is as the transaction left it.
-    pub fn record(&mut self, txn: &Txn, head: &Head) {
-        let (_, mut record) =
-            self.records.pop_if(|(_, record)| record.len() < RECORD_BYTES).unwrap_or_default();
-        // A `Level`, written from the changes as they are. Joined end to end, they make a `Levels`.
-        self.level.clear();
-        encoding::uint64::encode(LEVEL_FIELD, &head.level, &mut self.level);
-        for Change { key, value, .. } in
-            txn.changes.iter().filter(|it| Table::of(&it.key).is_data())
-        {
-            let fields = || (1..).zip([key].into_iter().chain(value));
-            let length: usize =
-                fields().map(|(tag, bytes)| encoding::bytes::encoded_len(tag, bytes)).sum();
-            start_field(CHANGES_FIELD, length, &mut self.level);
-            for (tag, bytes) in fields() {
-                start_field(tag, bytes.len(), &mut self.level);
-                self.level.extend_from_slice(bytes);
+    /// `befores` are what its changes replaced, and `head` is as it left it.
+    pub fn record(&mut self, txn: &Txn, befores: &[Option<&[u8]>], head: &Head) {
+        if txn.system && txn.note.is_empty() {
+            return;
+        }
+        // Written from the changes as they are. Joined end to end, transactions make a `Past`.
+        let (Head { level, sequence, .. }, encoded) = (head, &mut self.txn);
+        encoded.clear();
+        encoding::uint64::encode(LEVEL_FIELD, level, encoded);
+        for (Change { key, value, .. }, before) in txn.changes.iter().zip(befores) {
+            if Table::of(key).is_data() {
+                let fields = [Some(&**key), value.as_deref(), *before];
+                let length =
+                    |field: &&[u8]| 1 + prost::length_delimiter_len(field.len()) + field.len();
+                start_field(CHANGES_FIELD, fields.iter().flatten().map(length).sum(), encoded);
+                for (tag, field) in (KEY_FIELD..).zip(fields) {
+                    field.inspect(|field| put_field(tag, field, encoded));
+                }
             }
         }
         encoding::fixed64::encode(
             CHECKSUM_FIELD,
             &head.tallies.checksum_of(Table::is_data),
-            &mut self.level,
+            encoded,
         );
-        start_field(1, self.level.len(), &mut record);
-        record.extend_from_slice(&self.level);
-        self.records.push((head.level, record));
+        encoding::uint64::encode(SEQUENCE_FIELD, sequence, encoded);
+        put_field(NOTE_FIELD, &txn.note, encoded);
+
+        let (_, mut record) =
+            self.records.pop_if(|(_, record)| record.len() < RECORD_BYTES).unwrap_or_default();
+        put_field(if txn.system { OTHERS_FIELD } else { LEVELS_FIELD }, encoded, &mut record);
+        self.records.push((Position { level: *level, sequence: *sequence }, record));
     }
 
     pub fn records(&self) -> usize {
@@ -76,20 +121,71 @@ impl Recorder {
     }
 
     pub fn bytes(&self) -> usize {
-        self.records.iter().map(|(last, record)| key(*last).len() + record.len()).sum()
+        self.records.iter().map(|(last, record)| last.key().len() + record.len()).sum()
     }
 
     /// Its keys come before those of all tables.
     pub fn write(&self, run: &mut Builder) {
-        self.records.iter().for_each(|(last, record)| run.push(&key(*last), Some(record)));
+        self.records.iter().for_each(|(last, record)| run.push(&last.key(), Some(record)));
+    }
+}
+
+/// Keys of one length that start alike.
+pub(crate) struct KeyPattern {
+    pub start: Vec<u8>,
+    pub length: usize,
+}
+
+impl KeyPattern {
+    pub fn exactly(key: Vec<u8>) -> Self {
+        Self { length: key.len(), start: key }
+    }
+
+    /// Finds such a key in a record that has not been decoded.
+    fn finder(&self) -> Finder<'static> {
+        let mut encoded = Vec::new();
+        start_field(KEY_FIELD, self.length, &mut encoded);
+        Finder::new(&[encoded, self.start.clone()].concat()).into_owned()
     }
 }
 
 impl View {
+    fn records_from(&self, position: Position) -> Rows<'_> {
+        self.scan(&position.key(), &[PREFIX + 1])
+    }
+
+    /// Visits the transactions from `from` on, in order, for as long as `visit` returns true.
+    ///
+    /// Given patterns, it leaves out most of those that change no such key, and is much faster.
+    pub fn visit_past(
+        &self,
+        from: Position,
+        patterns: Option<&[KeyPattern]>,
+        mut visit: impl FnMut(past::Txn, bool) -> Result<bool>,
+    ) -> Result<()> {
+        let finders = patterns.map(|all| Vec::from_iter(all.iter().map(KeyPattern::finder)));
+        for record in self.records_from(from) {
+            let (_, record) = record?;
+            if finders.as_ref().is_some_and(|all| all.iter().all(|it| it.find(&record).is_none())) {
+                continue;
+            }
+            let Past { levels, others } = Past::decode(record)?;
+            let levels = levels.into_iter().map(|txn| (txn, true));
+            let mut txns = Vec::from_iter(levels.chain(others.into_iter().map(|txn| (txn, false))));
+            txns.sort_by_key(|(txn, _)| txn.sequence);
+            for (txn, made_level) in txns {
+                if Position::of(&txn) >= from && !visit(txn, made_level)? {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// The first of the `wanted` levels and some that follow it, or `None` if it is not kept.
     pub fn history(&self, wanted: Range<u64>) -> Result<Option<Levels>> {
         let (mut levels, mut bytes) = (Vec::new(), 0);
-        for record in self.scan(&key(wanted.start), &[PREFIX + 1]) {
+        for record in self.records_from(Position::before_level(wanted.start)) {
             let (_, record) = record?;
             bytes += record.len();
             levels.extend(
@@ -112,51 +208,46 @@ impl View {
     }
 }
 
-/// How the history's size is spread over its levels, as far as that has been counted.
+/// How the history's size is spread over its records, as far as that has been counted.
 #[derive(Default)]
 pub(crate) struct HistorySize {
-    /// The last level of each stretch, and its bytes.
-    stretches: VecDeque<(u64, usize)>,
-    trimmed_to: u64,
+    /// The last record of each stretch, and its bytes.
+    stretches: VecDeque<(Position, usize)>,
+    trimmed_to: Position,
+    /// Of the tables that it was counted in.
+    generation: u64,
 }
 
 impl Store {
-    /// Forgets the levels before `keep_from`, and the oldest beyond `bytes_max`.
-    pub fn trim_history(
-        &self,
-        size: &mut HistorySize,
-        keep_from: u64,
-        bytes_max: usize,
-    ) -> Result<()> {
+    /// Forgets the oldest transactions beyond `bytes_max`.
+    pub fn trim_history(&self, size: &mut HistorySize, bytes_max: usize) -> Result<()> {
         let view = self.view();
-        let uncounted = size.stretches.back().map_or(size.trimmed_to, |(last, _)| last + 1);
-        for record in view.scan(&key(uncounted), &[PREFIX + 1]) {
+        let generation = view.layers.disk.borrow_owner().number;
+        if size.generation != generation {
+            *size = HistorySize { generation, ..HistorySize::default() };
+        }
+        let uncounted = size.stretches.back().map_or(size.trimmed_to, |(last, _)| last.next());
+        for record in view.records_from(uncounted) {
             let (key, record) = record?;
             let (_, bytes) =
                 size.stretches.pop_back_if(|(_, bytes)| *bytes < RECORD_BYTES).unwrap_or_default();
-            size.stretches.push_back((last_level(&key), bytes + key.len() + record.len()));
+            size.stretches.push_back((Position::of_key(&key), bytes + key.len() + record.len()));
         }
-        let (mut keep_from, mut bytes) =
-            (keep_from, size.stretches.iter().map(|it| it.1).sum::<usize>());
-        while let Some((last, less)) =
-            size.stretches.pop_front_if(|it| it.0 < keep_from || bytes > bytes_max)
-        {
-            (keep_from, bytes) = (keep_from.max(last + 1), bytes - less);
+        let mut bytes: usize = size.stretches.iter().map(|(_, bytes)| bytes).sum();
+        let mut keep_from = size.trimmed_to;
+        while let Some((last, less)) = size.stretches.pop_front_if(|_| bytes > bytes_max) {
+            (keep_from, bytes) = (last.next(), bytes - less);
         }
         while size.trimmed_to < keep_from {
-            let old = view.scan(&key(size.trimmed_to), &key(keep_from)).take(TRIM_RECORDS_MAX);
+            let old = view.scan(&size.trimmed_to.key(), &keep_from.key()).take(TRIM_RECORDS_MAX);
             let old = old.map(|record| Ok(record?.0)).collect::<Result<Vec<_>>>()?;
             let mut run = Builder::new(old.len(), 0);
             old.iter().for_each(|key| run.push(key, None));
             if !old.is_empty() {
                 self.add(run.finish(), None)?;
             }
-            size.trimmed_to = old.last().map_or(keep_from, |key| last_level(key) + 1);
+            size.trimmed_to = old.last().map_or(keep_from, |key| Position::of_key(key).next());
         }
         Ok(())
     }
-}
-
-fn last_level(key: &[u8]) -> u64 {
-    key.last_chunk().map_or(0, |level| u64::from_be_bytes(*level))
 }

@@ -1,4 +1,4 @@
-//! Copying the tables whole, as their head and then their rows in key order.
+//! Copying the tables whole, as their head and then their history and rows in key order.
 //!
 //! Both ends add the rows up as they pass, and fail unless they match the head. Damage is therefore
 //! caught wherever it happened: on the sender's disk, on the way, or in a file.
@@ -10,11 +10,20 @@ use futures::Stream;
 use rocksdb::{DB, IngestExternalFileOptions, SstFileWriter};
 use tempfile::TempDir;
 
-use super::{Error, Head, Read, Result, Store, Table, Tallies, View, blocking};
+use super::{Error, Head, Read, Result, Store, Table, Tallies, View, blocking, history, row_hash};
 use crate::proto::internal::ImageChunk;
 
 const CHUNK_BYTES: usize = 256 << 10;
 const FILE_BYTES: u64 = 64 << 20;
+const FIRST_KEY: [u8; 1] = [history::PREFIX];
+
+fn add_up(key: &[u8], value: &[u8], tallies: &mut Tallies, history_checksum: &mut u64) {
+    if key < &Table::REPLICATED_FROM[..] {
+        *history_checksum = history_checksum.wrapping_add(row_hash(key, value));
+    } else {
+        tallies.change(key, None, Some(value));
+    }
+}
 
 fn check(found: &Tallies, head: &Head) -> Result<()> {
     if *found == head.tallies {
@@ -33,7 +42,7 @@ pub(crate) struct Image {
 
 impl Image {
     pub fn new(view: View) -> Self {
-        Self { view, from: Some(Table::REPLICATED_FROM.into()), tallies: Tallies::default() }
+        Self { view, from: Some(FIRST_KEY.into()), tallies: Tallies::default() }
     }
 
     /// Reads all of a view, and gives its head if the rows match it.
@@ -49,7 +58,7 @@ impl Image {
     fn chunk(&mut self, from: &[u8]) -> Result<ImageChunk> {
         let head = self.view.head();
         let mut chunk = ImageChunk::default();
-        if from == Table::REPLICATED_FROM {
+        if from == FIRST_KEY {
             chunk.head = head.encode().into();
         }
         let mut bytes = 0;
@@ -60,7 +69,7 @@ impl Image {
                 return Ok(chunk);
             }
             bytes += key.len() + value.len();
-            self.tallies.change(&key, None, Some(&value));
+            add_up(&key, &value, &mut self.tallies, &mut chunk.history_checksum);
             chunk.keys.push(key);
             chunk.values.push(value);
         }
@@ -118,9 +127,13 @@ impl Store {
             while file.file_size() < FILE_BYTES
                 && let Some(chunk) = chunks.next().transpose()?
             {
+                let mut history_checksum = 0;
                 for (key, value) in chunk.keys.iter().zip(&chunk.values) {
-                    tallies.change(key, None, Some(value));
+                    add_up(key, value, &mut tallies, &mut history_checksum);
                     file.put(key, value)?;
+                }
+                if history_checksum != chunk.history_checksum {
+                    return Err(Error::Damaged("the history does not match its checksum".into()));
                 }
             }
             file.finish()?;

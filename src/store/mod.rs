@@ -36,7 +36,7 @@ use crate::proto::internal::Identity;
 pub(crate) use apply::Committed;
 pub(crate) use folder::Folder;
 pub(crate) use head::{Head, Table, Tallies, row_hash};
-pub(crate) use history::HistorySize;
+pub(crate) use history::{HistorySize, KeyPattern, Position};
 pub(crate) use image::{Image, Staged};
 pub(crate) use space::Space;
 pub(crate) use tables::{MEMORY_MIB, Store};

@@ -54,6 +54,14 @@ impl Space {
         self.is_full() && self.0.free.load(Ordering::Relaxed) < self.0.reserve / 2
     }
 
+    /// The free bytes, and the size of the disk.
+    pub async fn usage(&self) -> io::Result<(u64, u64)> {
+        let folder = self.0.folder.clone();
+        let disk = blocking(move || statvfs(folder.path())).await?;
+        let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
+        Ok((bytes(disk.f_bavail), bytes(disk.f_blocks)))
+    }
+
     pub async fn watch(&self) -> Infallible {
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;

@@ -47,7 +47,7 @@ pub(super) struct Shared {
 
 pub(super) struct Generation {
     pub db: DB,
-    number: u64,
+    pub number: u64,
     // After `db`, so that the database is closed before its files go.
     folder: RemovedOnceReplaced,
 }

@@ -80,6 +80,15 @@ impl View {
         &self.layers.head
     }
 
+    /// One of RocksDB's own figures, by its name after `rocksdb.`.
+    pub fn figure(&self, name: &str) -> Option<u64> {
+        self.layers.disk.borrow_owner().db.property_int_value(&*format!("rocksdb.{name}")).ok()?
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        super::buffer::memory_bytes(&self.layers.runs)
+    }
+
     /// Tells the store of any damage in `result`.
     pub(super) fn noting<T>(&self, result: Result<T>) -> Result<T> {
         if let Some(error) = result.as_ref().err().filter(|error| error.is_damage()) {

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 
 use super::key::Key;
+use super::note::{Author, Note};
 use crate::proto::internal as pb;
 use crate::store::{self, Read, Result, Rows, Table, Tallies, View};
 
@@ -29,6 +30,7 @@ pub(crate) struct Changes {
     difference: Tallies,
     bytes: usize,
     commands: u64,
+    note: Note,
 }
 
 impl Changes {
@@ -74,18 +76,23 @@ impl Changes {
         Ok(old)
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        self.bytes
+    /// Has the command log say who asked for the transaction, and adds a command to what it asked.
+    pub fn note(&mut self, author: &Author, command: &str) {
+        self.note.add(author, command);
     }
 
-    pub(super) fn into_parts(self) -> (Vec<pb::Change>, Tallies) {
+    pub(super) fn with(note: Note) -> Self {
+        Self { note, ..Self::default() }
+    }
+
+    pub(super) fn into_parts(self) -> (Vec<pb::Change>, Tallies, Bytes) {
         let changed = self.rows.into_iter().filter(|(_, slot)| slot.before != slot.after);
         let changes = changed.map(|(key, slot)| pb::Change {
             key: Bytes::copy_from_slice(&key),
             value: slot.after,
             is_new: slot.before.is_none(),
         });
-        (changes.collect(), self.difference)
+        (changes.collect(), self.difference, self.note.stamped())
     }
 }
 

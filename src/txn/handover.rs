@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::{Demand, Durability, Engine, Holder, Refused};
+use super::{Changes, Demand, Durability, Engine, Holder, Refused, Writer};
 use crate::cluster::Peer;
 
 /// How long a target gets to catch up, while writes go on, unless the caller will wait longer.
@@ -57,7 +57,15 @@ impl Engine {
             Err(Refused::Locked(_)) if force => None,
             permit => Some(permit?),
         };
-        let last = self.run(&reign, |writer| writer.gate_for_all()).await?;
+        let note = self.note.clone();
+        let drain = move |writer: &mut Writer| {
+            if note.is_empty() {
+                writer.gate_for_all()
+            } else {
+                writer.commit_system(Changes::with(note))
+            }
+        };
+        let last = self.run(&reign, drain).await?;
         last.pass(Demand::new(Durability::Quorum, lease * 2)).await?;
         if cluster.reaches_other_site() {
             // Only the active learns that another site has a write, so its writers get to hear it first.

@@ -14,12 +14,14 @@ mod draft;
 mod handover;
 mod key;
 mod lock;
+mod note;
 mod rehearsal;
 mod reign;
 mod ticket;
 mod writer;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot, watch};
@@ -32,6 +34,7 @@ pub(crate) use draft::{Changes, Draft, Layered};
 pub(crate) use handover::HandOverError;
 pub(crate) use lock::Holder;
 use lock::Permit;
+pub(crate) use note::{Author, COMMAND_BYTES_MAX, Note};
 pub(crate) use rehearsal::Rehearsal;
 use reign::Reign;
 use ticket::Spread;
@@ -65,6 +68,7 @@ pub(crate) struct Engine {
     reign: watch::Receiver<Option<Arc<Reign>>>,
     jobs: mpsc::Sender<Job>,
     coverage: watch::Sender<Coverage>,
+    note: Note,
 }
 
 impl Engine {
@@ -79,7 +83,27 @@ impl Engine {
         let coverage = watch::Sender::default();
         let spread = Spread { site_index: cluster.site_index(), coverage: coverage.subscribe() };
         tokio::spawn(reign::succession(store.clone(), cluster.clone(), spread, publish));
-        Ok(Self { store, cluster, reign, jobs, coverage })
+        Ok(Self { store, cluster, reign, jobs, coverage, note: Note::default() })
+    }
+
+    /// A clone whose writes to system tables and whose handovers put `note` in the command log.
+    pub fn noting(&self, note: Note) -> Self {
+        Self { note, ..self.clone() }
+    }
+
+    pub fn note(&self) -> &Note {
+        &self.note
+    }
+
+    /// Who has a write transaction open, on the active.
+    pub fn holder(&self) -> Option<Holder> {
+        self.reign().ok()?.lock.holder()
+    }
+
+    /// How many transactions have a level, but are not committed yet.
+    pub fn in_flight(&self) -> u64 {
+        let sequenced = self.reign().map_or(0, |reign| reign.level.load(Ordering::Relaxed));
+        sequenced.saturating_sub(self.store.head().level)
     }
 
     fn reign(&self) -> Result<Arc<Reign>, Refused> {
@@ -181,9 +205,8 @@ impl Engine {
         demand: Demand,
         write: impl FnOnce(&mut Draft) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
-        let reign = self.reign()?;
+        let (reign, mut changes) = (self.reign()?, Changes::with(self.note.clone()));
         let sequenced = self.run(&reign, move |writer| {
-            let mut changes = Changes::default();
             writer.attempt(&mut changes, write).map(|value| (value, writer.commit_system(changes)))
         });
         let (value, gate) = sequenced.await??;

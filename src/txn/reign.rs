@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -22,7 +23,6 @@ use crate::store::{self, Head, Store, Table, blocking};
 const BATCH_BYTES: usize = 512 << 10;
 /// Writers wait while this much is sequenced but not yet applied.
 const BACKLOG_BYTES_MAX: usize = 4 << 20;
-const TXN_OVERHEAD_BYTES: usize = 16;
 /// An entry costs far more than a transaction, so they are kept few. To a far site, they overlap.
 const COMMIT_WAIT_MAX: Duration = Duration::from_millis(2);
 const BACKLOG_WAIT_MAX: Duration = Duration::from_secs(10);
@@ -37,6 +37,8 @@ pub(super) struct Reign {
     /// One clone for each switchover that is waiting for the lock.
     pub switchovers: Arc<()>,
     pub tail: Mutex<Tail>,
+    /// The tail's, for those who must not wait for its lock.
+    pub level: AtomicU64,
     last_logged: Mutex<Option<Arc<Ticket>>>,
     spread: Spread,
     /// `None` once the reign has ended.
@@ -64,6 +66,7 @@ impl Reign {
             switchovers: Arc::default(),
             last_logged: Mutex::new(None),
             spread,
+            level: head.level.into(),
             tail: Mutex::new(Tail::new(head, inherited)),
             outbox: Mutex::new(Some(VecDeque::new())),
             outbox_filled: Notify::new(),
@@ -109,27 +112,22 @@ impl Reign {
         }
     }
 
-    pub fn enqueue(&self, predecessor: u64, txn: pb::Txn, bytes: usize) -> Arc<Ticket> {
-        let bytes = bytes + TXN_OVERHEAD_BYTES;
+    pub fn enqueue(&self, predecessor: u64, txn: &pb::Txn) -> Arc<Ticket> {
         let mut outbox = self.outbox.lock();
         let Some(outbox) = &mut *outbox else {
             return Ticket::new(Progress::Failed(Failure::NotWritten), self.spread.clone());
         };
+        let mut open = outbox.pop_back_if(|open| open.bytes < BATCH_BYTES).unwrap_or_else(|| {
+            let ticket = Ticket::new(Progress::Sequenced, self.spread.clone());
+            Unproposed { batch: Batch::new(self.term, predecessor), bytes: 0, ticket }
+        });
+        let bytes = open.batch.push(txn);
+        open.bytes += bytes;
         self.backlog_bytes.send_if_modified(|backlog| {
             *backlog += bytes;
             // Nobody waits for the backlog to grow.
             false
         });
-        let mut open = outbox.pop_back_if(|open| open.bytes < BATCH_BYTES).unwrap_or_else(|| {
-            let batch = Batch { term: self.term, predecessor, txns: Vec::new() };
-            Unproposed {
-                batch,
-                bytes: 0,
-                ticket: Ticket::new(Progress::Sequenced, self.spread.clone()),
-            }
-        });
-        open.batch.txns.push(txn);
-        open.bytes += bytes;
         let ticket = open.ticket.clone();
         outbox.push_back(open);
         ticket
@@ -217,7 +215,7 @@ pub(super) async fn succession(
                 tracing::error!("cannot become the active: {error}");
                 return tokio::time::sleep(SETTLE_WAIT_MAX).await;
             }
-            tracing::info!(level = store.head().level, "this node is the active");
+            tracing::info!(dblevel = store.head().level, "this node is the active");
             current.send_replace(Some(reign.clone()));
             cluster.reigning().send_replace(Some(term));
             reign.lost(&cluster).await;
@@ -242,9 +240,8 @@ async fn found_database(reign: &Arc<Reign>, store: &Store) -> anyhow::Result<()>
     if store.head().tallies.rows(Table::IDENTITY) > 0 {
         return Ok(());
     }
-    let birthdate = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     let identity = pb::Identity {
-        birthdate,
+        birthdate: crate::clock::now_s(),
         cluster_id: rand::random_range(1..=u64::MAX),
         retired: Vec::new(),
     };

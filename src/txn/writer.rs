@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use parking_lot::MutexGuard;
@@ -117,33 +118,33 @@ impl<'a> Writer<'a> {
     }
 
     fn sequence(&mut self, changes: Changes, system: bool) -> Gate {
-        let bytes = changes.bytes();
-        let (changes, difference) = changes.into_parts();
+        let (changes, difference, note) = changes.into_parts();
         let tail = &mut *self.tail;
         let predecessor = tail.head.sequence;
         tail.head.sequence += 1;
         tail.head.level += u64::from(!system);
         tail.head.tallies.add(&difference);
-        for pb::Change { key, value, is_new } in &changes {
-            assert!(!system || Table::of(key).is_system(), "data changed without the write lock");
-            let key = Key::new(key);
+        let txn = pb::Txn { changes, checksum: tail.head.tallies.checksum(), system, note };
+        tail.ticket = self.reign.enqueue(predecessor, &txn);
+        for pb::Change { key, value, is_new } in txn.changes {
+            assert!(!system || Table::of(&key).is_system(), "data changed without the write lock");
+            let key = Key::new(&key);
             if !is_new && let Entry::Occupied(mut found) = tail.found.get_mut().entry(key.clone()) {
                 match value.as_ref().filter(|value| value.len() <= FOUND_BYTES_MAX) {
                     Some(value) => _ = found.insert(value.clone()),
                     None => _ = found.remove(),
                 }
             }
-            tail.rows.insert(key.clone(), (tail.head.sequence, value.clone()));
+            tail.rows.insert(key.clone(), (tail.head.sequence, value));
             tail.written.push_back((tail.head.sequence, key));
         }
-        let txn = pb::Txn { changes, checksum: tail.head.tallies.checksum(), system };
-        tail.ticket = self.reign.enqueue(predecessor, txn, bytes);
         self.gate_for_all()
     }
 }
 
 impl Drop for Writer<'_> {
     fn drop(&mut self) {
+        self.reign.level.store(self.tail.head.level, Ordering::Relaxed);
         // Only now, so that all that one piece of work commits can share an entry.
         self.reign.wake_proposer();
     }

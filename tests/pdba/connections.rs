@@ -168,3 +168,13 @@ fn a_slow_reader_keeps_its_snapshot_and_holds_nobody_up() {
     never_reads.send(LIST_ALL);
     assert_rolled_back(&node);
 }
+
+#[test]
+fn a_web_page_cannot_post_requests_to_the_port() {
+    let node = Node::started();
+    let mut browser = node.socket();
+    browser
+        .write(b"POST / HTTP/1.1\r\nHost: a\r\n\r\nconnect(txnmode single)\nent_sub(dn 12345)\n");
+    assert!(browser.receive().unwrap().contains("rc 1004"));
+    assert_eq!((browser.receive(), node.export().len()), (None, 0));
+}

@@ -10,5 +10,6 @@ mod faults;
 mod files;
 mod harness;
 mod model;
+mod operations;
 mod program;
 mod transcripts;

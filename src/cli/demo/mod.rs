@@ -45,6 +45,7 @@ impl Demo {
                     "  {} status    # or shell, cards, lookup DN, switchover, import FILE, settings",
                     std::env::current_exe()?.display()
                 )?;
+                say!("The console is at {}", stage.console())?;
                 std::future::pending::<()>().await;
             }
             Ok(())

@@ -186,7 +186,10 @@ impl RaftLogStorage<Types> for Log {
             let bytes = codec::encode_entry(&entry);
             if let EntryPayload::Normal(proposal) = &mut entry.payload {
                 proposers.extend(proposal.logged.take());
-                proposal.encoded = Some(bytes.clone());
+                if proposal.encoded.replace(bytes.clone()).is_none() {
+                    // It is the entry's last field, and need not be in memory twice.
+                    proposal.batch = bytes.slice(bytes.len() - proposal.batch.len()..);
+                }
             }
             let length = bytes.len();
             encoded.push((entry.log_id.index, bytes));

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use crate::cluster::codec::Entry;
 
-/// Entries that are on disk are forgotten beyond this. Decoded, they take several times as much.
-const CACHE_BYTES: usize = 4 << 20;
+/// Entries that are on disk are forgotten beyond this.
+const CACHE_BYTES: usize = 8 << 20;
 /// The log is purged in whole stretches of about this size.
 const STRETCH_BYTES: u64 = 256 << 10;
 /// Added to an entry's length for its key and RocksDB's own records.
@@ -37,6 +37,7 @@ impl Recent {
 
     pub fn push(&mut self, entry: Entry, length: usize) {
         self.count(entry.log_id.index, length);
+        let length = length + size_of::<Entry>();
         self.cached_bytes += length;
         self.entries.push_back((entry, length));
     }

@@ -16,6 +16,6 @@ pub(super) fn is_command(line: &str) -> bool {
     line.split_once('(').is_some_and(|(verb, _)| Verb::named(verb.trim()).is_some())
 }
 
-pub(super) fn parse(text: &str, style: Style) -> Parsed {
+pub(in crate::epap) fn parse(text: &str, style: Style) -> Parsed {
     action::parsed(request::read(text, style).and_then(action::write_of).map(Action::Write), style)
 }

@@ -18,6 +18,7 @@ use crate::bulk::{self, Exporter, Line, Mode, Parsed, Reader};
 use crate::keywords::{Keyword, keywords};
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
+pub(super) use commands::parse;
 pub(crate) use commands::split;
 
 const DIRECTIVE: &str = "#pdba ";

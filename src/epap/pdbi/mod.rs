@@ -5,7 +5,6 @@
 //! requests in order without waiting for their commits, and its `responder` sends each reply, in
 //! the same order, once what it rests on is durable.
 
-mod connections;
 mod framing;
 pub(crate) mod grammar;
 pub(super) mod print;
@@ -17,7 +16,6 @@ mod session;
 mod style;
 mod syntax;
 
-pub(crate) use connections::Origin;
 pub(crate) use server::Service;
 pub(crate) use style::{Dialect, Style};
 

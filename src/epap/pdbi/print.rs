@@ -33,6 +33,11 @@ impl Reply {
         Self { code: Code::Success, data }
     }
 
+    /// As the error log has it.
+    pub fn to_error(&self) -> String {
+        format!("{} {} {}", self.code as u32, self.code.name(), self.data).trim_end().into()
+    }
+
     pub fn render(&self, label: &str, iid: Option<u32>, text: &mut String) {
         Fields::after(text).group(label, |fields| {
             fields.optional("iid", iid).field("rc", self.code as u32);

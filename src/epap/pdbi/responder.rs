@@ -4,10 +4,12 @@ use std::io;
 
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use super::Style;
 use super::print::Reply;
-use crate::settings::Live;
+use crate::epap::Code;
+use crate::front::{Exchanges, Front, Origin};
 use crate::txn::{Demand, Gate};
 
 /// How many groups of answers may wait. Beyond that the session stops reading requests.
@@ -19,6 +21,16 @@ pub(super) struct Answer {
     pub reply: Reply,
     /// If the gate does not open, its refusal is sent in place of the reply.
     pub gate: Option<Gate>,
+    /// For the error log. If it is empty, nothing is logged.
+    pub request: String,
+    /// Whether the request is a write transaction, or the end of one.
+    pub ends_txn: bool,
+}
+
+impl Answer {
+    pub fn new(iid: Option<u32>, reply: Reply) -> Self {
+        Self { iid, reply, gate: None, request: String::new(), ends_txn: false }
+    }
 }
 
 pub(super) struct Answers {
@@ -27,18 +39,27 @@ pub(super) struct Answers {
     pub label: &'static str,
     pub terminator: u8,
     pub demand: Demand,
+    pub connection: u64,
+    /// When the first of their requests was read.
+    pub since: Instant,
 }
 
-struct Output<'a, W> {
+pub(super) struct Responder<'a, W> {
     writer: W,
     buffer: String,
-    settings: &'a Live,
+    front: &'a Front,
+    origin: &'a Origin,
+    exchanges: &'a Exchanges<'a>,
 }
 
-impl<W: AsyncWrite + Unpin> Output<'_, W> {
+impl<'a, W: AsyncWrite + Unpin> Responder<'a, W> {
+    pub fn new(writer: W, front: &'a Front, origin: &'a Origin, exchanges: &'a Exchanges) -> Self {
+        Self { writer, buffer: String::new(), front, origin, exchanges }
+    }
+
     /// Fails if the client takes nothing at all for the stall timeout.
     async fn flush(&mut self) -> io::Result<()> {
-        let stall = self.settings.get().stall_timeout_s.duration();
+        let stall = self.front.settings.get().stall_timeout_s.duration();
         let mut rest = self.buffer.as_bytes();
         while !rest.is_empty() {
             match tokio::time::timeout(stall, self.writer.write(rest)).await?? {
@@ -49,29 +70,37 @@ impl<W: AsyncWrite + Unpin> Output<'_, W> {
         self.buffer.clear();
         tokio::time::timeout(stall, self.writer.flush()).await?
     }
-}
 
-pub(super) async fn respond(
-    writer: impl AsyncWrite + Unpin,
-    mut queue: mpsc::Receiver<Answers>,
-    settings: &Live,
-) -> io::Result<()> {
-    let mut output = Output { writer, buffer: String::new(), settings };
-    while let Some(Answers { answers, label, terminator, demand }) = queue.recv().await {
-        for Answer { iid, mut reply, gate } in answers {
-            if let Some(gate) = gate.filter(|gate| !gate.is_open(demand)) {
-                output.flush().await?;
-                if let Err(refused) = gate.pass(demand).await {
-                    reply = Style::default().refusal(&refused.into());
+    pub async fn respond(mut self, mut queue: mpsc::Receiver<Answers>) -> io::Result<()> {
+        while let Some(group) = queue.recv().await {
+            let Answers { answers, label, terminator, demand, connection, since } = group;
+            self.front.meters.of(self.origin.interface).messages_sent.inc_by(answers.len() as u64);
+            for Answer { iid, mut reply, gate, request, ends_txn } in answers {
+                if let Some(gate) = gate.filter(|gate| !gate.is_open(demand)) {
+                    self.flush().await?;
+                    if let Err(refused) = gate.pass(demand).await {
+                        reply = Style::default().refusal(&refused.into());
+                    }
                 }
+                if label == "rsp" && reply.code != Code::PartialSuccess {
+                    self.exchanges
+                        .answered(reply.code.verdict(), ends_txn.then(|| since.elapsed()));
+                }
+                if reply.code != Code::Success && !request.is_empty() {
+                    self.front.errors.add(
+                        self.origin.actor(connection),
+                        &request,
+                        &reply.to_error(),
+                    );
+                }
+                reply.render(label, iid, &mut self.buffer);
+                self.buffer.push(terminator.into());
             }
-            reply.render(label, iid, &mut output.buffer);
-            output.buffer.push(terminator.into());
+            if queue.is_empty() || self.buffer.len() >= FLUSH_BYTES {
+                self.flush().await?;
+            }
         }
-        if queue.is_empty() || output.buffer.len() >= FLUSH_BYTES {
-            output.flush().await?;
-        }
+        let stall = self.front.settings.get().stall_timeout_s.duration();
+        tokio::time::timeout(stall, self.writer.shutdown()).await?
     }
-    let stall = settings.get().stall_timeout_s.duration();
-    tokio::time::timeout(stall, output.writer.shutdown()).await?
 }

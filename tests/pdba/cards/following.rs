@@ -59,8 +59,6 @@ fn a_card_reloads_if_its_level_is_gone_or_the_database_was_restored() {
     node.set("rtdb_levels_kept", "10");
     node.raise_level_to(5);
     node.raise_level_to(100);
-    // Old levels are dropped once a second.
-    std::thread::sleep(std::time::Duration::from_secs(3));
     card.signal(Signal::CONT);
     card.comes_to_say("88000100", "level 100");
     assert!(card.statuses().contains(&"loading".into()));

@@ -82,13 +82,16 @@ fn an_open_transaction_holds_a_switchover_up_unless_it_is_forced() {
 
 #[test]
 fn a_switchover_that_fails_leaves_a_working_active() {
-    let cluster = Cluster::started(3);
+    let mut cluster = Cluster::new(3, &[]);
+    cluster[1].take_faults();
+    let cluster = cluster.start();
+    cluster[1].set_fault("transfers-are-lost");
     // With no elections to fall back on, only the old active can put things right.
     cluster[0].set("failover", "manual");
     cluster[0].cli(&["switchover", "--to", "n9"]).fails_with(&["no member n9"]);
 
-    // The target falls silent after the last check, and is found wanting either before or after the transfer.
-    for (writes, why) in [(false, "did not take over"), (true, "has not caught up")] {
+    // After the last check the target misses the transfer, or all that comes.
+    for (is_deaf, why) in [(false, "did not take over"), (true, "has not caught up")] {
         cluster.in_step();
         let drains = || cluster[0].log().matches("handing over to node n1").count();
         let (mut holder, before) = (cluster[0].connect(), drains());
@@ -97,12 +100,14 @@ fn a_switchover_that_fails_leaves_a_working_active() {
             let switchover =
                 scope.spawn(|| cluster[0].cli(&["switchover", "--to", "n1", "--timeout", "50"]));
             eventually("it waits for the lock", || (drains() > before).then_some(()));
-            cluster.isolate(1);
-            holder.ok(if writes { "ent_sub(dn 10000)" } else { "status()" });
-            holder.ask("end_txn()");
+            if is_deaf {
+                cluster.isolate(1);
+            }
+            holder.ok("abort_txn()");
             switchover.join().unwrap().fails_with(&[why]);
         });
         assert_eq!(code(&cluster[0], "dlt_sub(dn 19999)"), 1013);
+        cluster.isolate(1);
         cluster[0].cli(&["switchover", "--to", "n1"]).fails_with(&["n1 cannot be reached"]);
         cluster.heal();
     }

@@ -1,11 +1,14 @@
 //! Starting nodes and talking to them.
 
+mod browser;
 mod card;
 mod cluster;
 mod disk;
+pub mod http;
 mod load;
 mod node;
 mod pdbi;
+mod peer;
 mod proxy;
 
 use std::io::Write;
@@ -14,12 +17,14 @@ use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use card::Card;
 pub use cluster::Cluster;
 pub use disk::{SmallDisk, flip_byte};
 pub use load::Load;
 pub use node::Node;
 pub use pdbi::{Pdbi, field};
+pub use peer::{Peer, program};
 
 /// How long anything may take before a test calls it stuck. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(60);

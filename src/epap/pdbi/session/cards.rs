@@ -92,11 +92,8 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
             .card_report(options, None, true)
             .await
             .unwrap_or_else(|refusal| vec![self.style().refusal(&refusal)]);
-        self.send_as(
-            "dsmrpt",
-            replies.into_iter().map(|reply| Answer { iid: None, reply, gate: None }).collect(),
-        )
-        .await;
+        self.send_as("dsmrpt", replies.into_iter().map(|reply| Answer::new(None, reply)).collect())
+            .await;
         let next = self.next_report(options);
         self.connection.iter_mut().for_each(|connection| connection.next_report = next);
     }

@@ -12,19 +12,20 @@ use tokio::io::AsyncRead;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::Instant;
 
-use super::connections::{Origin, Registration};
 use super::framing::{Frame, Framer};
 use super::print::{Reply, fields};
 use super::request::{self, Options, Request};
 use super::responder::{Answer, Answers};
 use super::{Dialect, Service, Style, syntax};
 use crate::epap::code::{Code, Detail, Refusal, Result};
+use crate::front::{Exchanges, Open, Origin, Registration};
 use crate::settings::Settings;
-use crate::txn::{Demand, Gate, WriteTxn};
+use crate::txn::{Author, Demand, Gate, WriteTxn};
 
 pub(super) struct Session<'a, R> {
     service: &'a Service,
-    origin: Origin,
+    origin: &'a Origin,
+    exchanges: &'a Exchanges<'a>,
     /// The listener's, until `connect` says otherwise.
     dialect: Dialect,
     framer: &'a mut Framer<R>,
@@ -38,10 +39,14 @@ pub(super) struct Session<'a, R> {
     /// A read waits for this, so that the client sees what it sent before.
     last_write: Option<Gate>,
     closing: bool,
+    /// The request that is being handled, until its answer takes it, and when it was read.
+    request: String,
+    since: Instant,
 }
 
 struct Connection {
     registration: Registration,
+    author: Author,
     options: Options,
     /// The term in which the node was the active when the client connected, if it was.
     reigning: Option<u64>,
@@ -53,19 +58,22 @@ struct Txn {
     write: Option<WriteTxn>,
     /// Number prefixes stay as they were when the transaction began.
     settings: Arc<Settings>,
+    counted: Open,
 }
 
 struct Incoming {
+    text: String,
     iid: Option<u32>,
     request: Result<Request>,
-    /// Where an oversized request ends cannot be known, so nothing after it is read.
+    /// Nothing after it is read. Where an oversized request ends, for one, cannot be known.
     is_last: bool,
 }
 
 impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
     pub fn new(
         service: &'a Service,
-        origin: Origin,
+        origin: &'a Origin,
+        exchanges: &'a Exchanges,
         dialect: Dialect,
         framer: &'a mut Framer<R>,
         answers: mpsc::Sender<Answers>,
@@ -73,6 +81,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
         Self {
             service,
             origin,
+            exchanges,
             dialect,
             framer,
             answers,
@@ -83,15 +92,17 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
             held_over: None,
             last_write: None,
             closing: false,
+            request: String::new(),
+            since: Instant::now(),
         }
     }
 
     /// `place` is given up once the client has connected.
     pub async fn run(mut self, place: &mut Option<OwnedSemaphorePermit>) {
         while !self.closing
-            && let Some(Incoming { iid, request, is_last }) = self.receive().await
+            && let Some(Incoming { text, iid, request, is_last }) = self.receive().await
         {
-            self.closing = is_last;
+            (self.request, self.since, self.closing) = (text, Instant::now(), is_last);
             let handled = match request {
                 Ok(request) => self.handle(iid, request).await,
                 Err(refusal) => Err(refusal),
@@ -112,6 +123,15 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
             self.send_report_if_due().await;
             // The deadline too, since a client that never stops sending would never meet it below.
             let is_late = deadline.is_some_and(|deadline| deadline <= Instant::now());
+            if is_late {
+                let counts = self.service.meters.of(self.origin.interface);
+                if self.connection.is_some() {
+                    &counts.idle_timeouts
+                } else {
+                    &counts.connects_failed
+                }
+                .inc();
+            }
             if self.closing || is_late || self.service.stopping.is_cancelled() || self.must_close()
             {
                 return None;
@@ -150,15 +170,19 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
     }
 
     fn parse(&self, frame: Frame) -> Incoming {
+        self.exchanges.received();
         match frame {
             Frame::Request(text) => {
                 let (iid, request) = request::parse(&text, self.style());
-                Incoming { iid, request, is_last: false }
+                // Any web page can have a browser post lines of PDBI to a loopback address.
+                let is_last = self.connection.is_none() && text.contains(" HTTP/");
+                Incoming { text, iid, request, is_last }
             }
             Frame::Oversized(start) => {
                 let detail = Detail::Syntax { reason: "Request too long", location: None };
                 Incoming {
                     iid: syntax::find_iid(&start),
+                    text: start,
                     request: Err(Code::ParseFailed.with(detail)),
                     is_last: true,
                 }
@@ -223,8 +247,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
                 Code::TooManyConnections.because("Connection to Standby PDBA not permitted")
             );
         }
-        let limit = self.service.settings.get().connections_max.0;
-        let Some(registration) = self.service.connections.register(self.origin, limit) else {
+        let Some(registration) = self.service.register(self.origin) else {
             self.closing = true;
             return Err(Code::TooManyConnections.into());
         };
@@ -232,6 +255,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
             _ = data.field("connectId", registration.id).field("side", sides::name(reigning))
         });
         self.connection = Some(Connection {
+            author: self.origin.actor(registration.id).into(),
             registration,
             options,
             reigning,
@@ -253,12 +277,17 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
     }
 
     async fn reply(&mut self, iid: Option<u32>, reply: Reply) {
-        self.reply_all(iid, vec![reply]).await;
+        let request = std::mem::take(&mut self.request);
+        self.send(vec![Answer { request, ..Answer::new(iid, reply) }]).await;
     }
 
+    /// For retrievals. That one finds nothing is no matter for the error log.
     async fn reply_all(&mut self, iid: Option<u32>, replies: Vec<Reply>) {
-        self.send(replies.into_iter().map(|reply| Answer { iid, reply, gate: None }).collect())
-            .await;
+        self.send(replies.into_iter().map(|reply| Answer::new(iid, reply)).collect()).await;
+    }
+
+    fn id(&self) -> u64 {
+        self.connection.as_ref().map_or(0, |connection| connection.registration.id)
     }
 
     async fn send(&mut self, answers: Vec<Answer>) {
@@ -268,7 +297,14 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
     async fn send_as(&mut self, label: &'static str, answers: Vec<Answer>) {
         let sent = self
             .answers
-            .send(Answers { answers, label, terminator: self.terminator, demand: self.demand() })
+            .send(Answers {
+                answers,
+                label,
+                terminator: self.terminator,
+                demand: self.demand(),
+                connection: self.id(),
+                since: self.since,
+            })
             .await;
         self.closing |= sent.is_err();
     }

@@ -9,6 +9,7 @@ use crate::epap::pdbi::print::{Reply, fields};
 use crate::epap::pdbi::request::Options;
 use crate::epap::pdbi::retrieval::Retrieval;
 use crate::epap::records::Kind;
+use crate::front::Interface;
 use crate::keywords::Keyword;
 use crate::store::blocking;
 use crate::txn::{Changes, Durability, Layered};
@@ -95,10 +96,17 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
 
     pub(super) fn dump_connections(&self, wanted: Option<&str>) -> Reply {
         let settings = self.service.settings.get();
-        let sessions = self.service.connections.list().into_iter().map(|(id, origin)| {
-            let access = origin.access(&settings).filter(|_| origin.is_client());
-            (if origin.is_client() { "PDBI" } else { "MAINT" }, Some(id), origin.address(), access)
-        });
+        let sessions =
+            self.service.connections.list().into_iter().filter_map(|(id, connection)| {
+                let origin = connection.origin;
+                match origin.interface {
+                    Interface::Pdbi => {
+                        Some(("PDBI", Some(id), origin.address, origin.access(&settings)))
+                    }
+                    _ if origin.is_client() => None,
+                    _ => Some(("MAINT", Some(id), origin.address, None)),
+                }
+            });
         let mates = self
             .service
             .cluster

@@ -9,6 +9,7 @@ use crate::epap::code::{Code, Result};
 use crate::epap::pdbi::print::Reply;
 use crate::settings::Access;
 use crate::switchover::Switchover;
+use crate::txn::Note;
 
 pub(super) fn name(reigning: Option<u64>) -> &'static str {
     if reigning.is_some() { "active" } else { "standby" }
@@ -21,7 +22,8 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         wait: Duration,
         force: bool,
     ) -> Result<Reply> {
-        let (engine, cluster) = (self.service.engine.clone(), self.service.cluster.clone());
+        let note = Note::new(self.origin.actor(self.id()), self.request.trim_end());
+        let (engine, cluster) = (self.service.engine.noting(note), self.service.cluster.clone());
         Code::ActiveTxn.unless(self.txn.is_none())?;
         Code::NoWritePermission
             .unless(self.origin.access(&self.service.settings.get()) == Some(Access::Write))?;

@@ -13,16 +13,25 @@ use crate::epap::pdbi::request::{Options, Request};
 use crate::epap::pdbi::responder::Answer;
 use crate::epap::rules;
 use crate::settings::{Access, Settings};
-use crate::txn::{Changes, Gate, Holder, Refused, Writer};
+use crate::txn::{Author, Changes, Gate, Holder, Refused, Writer};
 
 /// The most writes that go to the writer thread together, so that no connection keeps it long.
 const RUN_LENGTH_MAX: usize = 128;
 const BRIEF_RUN_MAX: usize = 8;
 
-/// Consecutive writes that have arrived, with their ids.
+/// Consecutive writes that have arrived.
+#[derive(Clone)]
 struct Run {
-    iids: Vec<Option<u32>>,
-    writes: Vec<Write>,
+    writes: Vec<Sent>,
+    settings: Arc<Settings>,
+    author: Author,
+}
+
+#[derive(Clone)]
+struct Sent {
+    iid: Option<u32>,
+    text: String,
+    write: Write,
 }
 
 type Outcomes = Vec<(Result<Reply>, Option<Gate>)>;
@@ -64,24 +73,28 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         let mut txn = None;
         if write {
             let (engine, holder) =
-                (&self.service.engine, Holder { id, address: self.origin.address() });
+                (&self.service.engine, Holder { id, address: self.origin.address });
             txn = Some(self.wait_for_lock(wait, |wait| engine.begin(holder, wait)).await?);
             self.may_write().await?;
         }
-        self.txn = Some(Txn { write: txn, settings: self.service.settings.get() });
+        let counted = self.service.meters.of(self.origin.interface).open_transaction(write);
+        self.txn = Some(Txn { write: txn, settings: self.service.settings.get(), counted });
         Ok(Code::Success.into())
     }
 
     pub(super) async fn end(&mut self, iid: Option<u32>) -> Result<()> {
-        let Some(txn) = self.txn.take().ok_or(Code::NoActiveTxn)?.write else {
+        let Txn { write: Some(txn), counted, .. } = self.txn.take().ok_or(Code::NoActiveTxn)?
+        else {
             self.reply(iid, Code::Success.into()).await;
             return Ok(());
         };
         self.may_write().await?;
         let (level, gate) = txn.commit().await?;
+        counted.end();
         self.last_write = Some(gate.clone());
         let reply = level.map_or(Code::NoUpdates.into(), committed);
-        self.send(vec![Answer { iid, reply, gate: Some(gate) }]).await;
+        let request = std::mem::take(&mut self.request);
+        self.send(vec![Answer { iid, reply, gate: Some(gate), request, ends_txn: true }]).await;
         Ok(())
     }
 
@@ -105,45 +118,45 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
             None => return Err(Code::NoActiveTxn.into()),
         };
         let settings = self.may_write().await?;
-        let Run { iids, writes } = self.gather(options, iid, write);
+        let author = self.connection.as_ref().ok_or(Code::NotConnected)?.author.clone();
+        let run = Arc::new(Run { writes: self.gather(options, iid, write), settings, author });
+        let (lent, ends_txn) = (run.clone(), turn.is_some());
         let outcomes = match (turn, self.txn.as_mut().and_then(|txn| txn.write.as_mut())) {
             (Some(turn), _) => {
-                let is_brief = writes.len() <= BRIEF_RUN_MAX && writes.iter().all(Write::is_brief);
-                let commit = move |writer: &mut Writer| commit_each(writer, &settings, &writes);
-                if is_brief { turn.run_briefly(commit).await } else { turn.run(commit).await }
+                let commit = move |writer: &mut Writer| lent.commit_each(writer);
+                if run.is_brief() { turn.run_briefly(commit).await } else { turn.run(commit).await }
             }
             (None, Some(txn)) => {
-                txn.run(move |writer, changes| add_each(writer, changes, &settings, &writes)).await
+                txn.run(move |writer, changes| lent.add_each(writer, changes)).await
             }
             (None, None) => unreachable!("a write has a turn or a transaction"),
         };
         let outcomes =
-            outcomes.unwrap_or_else(|refused| vec![(Err(refused.into()), None); iids.len()]);
+            outcomes.unwrap_or_else(|refused| vec![(Err(refused.into()), None); run.writes.len()]);
         if let Some(gate) = outcomes.iter().rev().find_map(|(_, gate)| gate.as_ref()) {
             self.last_write = Some(gate.clone());
         }
         let style = self.style();
-        let answer = |(iid, (reply, gate)): (_, (Result<Reply>, _))| Answer {
-            iid,
-            reply: reply.unwrap_or_else(|refusal| style.refusal(&refusal)),
-            gate,
+        let answer = |(sent, (reply, gate)): (Sent, (Result<Reply>, _))| {
+            let reply = reply.unwrap_or_else(|refusal| style.refusal(&refusal));
+            Answer { iid: sent.iid, reply, gate, request: sent.text, ends_txn }
         };
-        self.send(iids.into_iter().zip(outcomes).map(answer).collect()).await;
+        let writes = Arc::unwrap_or_clone(run).writes;
+        self.send(writes.into_iter().zip(outcomes).map(answer).collect()).await;
         Ok(())
     }
 
     /// The given write, and those that the client has already sent after it.
-    fn gather(&mut self, options: Options, iid: Option<u32>, write: Write) -> Run {
-        let mut run = Run { iids: vec![iid], writes: vec![write] };
-        while run.writes.len() < RUN_LENGTH_MAX
+    fn gather(&mut self, options: Options, iid: Option<u32>, write: Write) -> Vec<Sent> {
+        let mut run = vec![Sent { iid, text: std::mem::take(&mut self.request), write }];
+        while run.len() < RUN_LENGTH_MAX
             && let Some(frame) = self.framer.ready()
         {
             match self.parse(frame) {
-                Incoming { iid, request: Ok(Request::Write { write, wait }), .. }
+                Incoming { text, iid, request: Ok(Request::Write { write, wait }), .. }
                     if wait.is_none() || options.single =>
                 {
-                    run.iids.push(iid);
-                    run.writes.push(write);
+                    run.push(Sent { iid, text, write });
                 }
                 other => {
                     self.held_over = Some(other);
@@ -159,28 +172,34 @@ fn committed(level: u64) -> Reply {
     Reply::success(format!("dblevel {level}"))
 }
 
-/// Makes each write a transaction of its own.
-fn commit_each(writer: &mut Writer, settings: &Settings, writes: &[Write]) -> Outcomes {
-    let commit = |write| {
-        let mut changes = Changes::default();
-        let executed = writer.attempt(&mut changes, |draft| rules::execute(draft, settings, write));
-        let (level, gate) = writer.commit(changes);
-        (executed.map(|()| committed(level.unwrap_or_default())), Some(gate))
-    };
-    writes.iter().map(commit).collect()
-}
+impl Run {
+    fn is_brief(&self) -> bool {
+        self.writes.len() <= BRIEF_RUN_MAX && self.writes.iter().all(|sent| sent.write.is_brief())
+    }
 
-/// Adds the writes to an open transaction. Success promises nothing yet, so only a refusal waits.
-fn add_each(
-    writer: &Writer,
-    changes: &mut Changes,
-    settings: &Settings,
-    writes: &[Write],
-) -> Outcomes {
-    let add = |write| match writer.attempt(changes, |draft| rules::execute(draft, settings, write))
-    {
-        Ok(()) => (Ok(Code::Success.into()), None),
-        Err(refusal) => (Err(refusal), Some(writer.gate())),
-    };
-    writes.iter().map(add).collect()
+    fn execute(&self, writer: &Writer, changes: &mut Changes, sent: &Sent) -> Result<()> {
+        writer.attempt(changes, |draft| rules::execute(draft, &self.settings, &sent.write))?;
+        changes.note(&self.author, sent.text.trim_end());
+        Ok(())
+    }
+
+    /// Makes each write a transaction of its own.
+    fn commit_each(&self, writer: &mut Writer) -> Outcomes {
+        let commit = |sent| {
+            let mut changes = Changes::default();
+            let executed = self.execute(writer, &mut changes, sent);
+            let (level, gate) = writer.commit(changes);
+            (executed.map(|()| committed(level.unwrap_or_default())), Some(gate))
+        };
+        self.writes.iter().map(commit).collect()
+    }
+
+    /// Adds the writes to an open transaction. Success promises nothing yet, so only a refusal waits.
+    fn add_each(&self, writer: &Writer, changes: &mut Changes) -> Outcomes {
+        let add = |sent| match self.execute(writer, changes, sent) {
+            Ok(()) => (Ok(Code::Success.into()), None),
+            Err(refusal) => (Err(refusal), Some(writer.gate())),
+        };
+        self.writes.iter().map(add).collect()
+    }
 }

@@ -1,0 +1,174 @@
+//! The HTTP port: the console, the metrics and the health checks.
+//!
+//! With a certificate it speaks both TLS and plain HTTP, since load balancers check in plain. What always
+//! holds, also for loopback addresses, on which any web page can have a browser call:
+//!
+//! - Only the health checks answer to a host name that is not known to be ours (`guard`).
+//! - The console's API takes only requests that no other site's page can make.
+//! - Nothing is changed but through the admin API, in the name of whoever has logged in (`sessions`).
+
+mod api;
+mod assets;
+mod guard;
+mod sessions;
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Extension, Router, middleware};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::Admin;
+use crate::net;
+use sessions::Sessions;
+
+const CONNECTIONS_MAX: usize = 512;
+/// So that no one address can keep the health checks out.
+const CONNECTIONS_OF_ONE_MAX: usize = 128;
+/// For a handshake, and for the headers of each request.
+const PATIENCE: Duration = Duration::from_secs(10);
+const TLS_HANDSHAKE: u8 = 0x16;
+
+/// Who may use the port.
+pub(crate) struct Door {
+    pub tls: Option<TlsAcceptor>,
+    /// Whether loopback addresses need no login while there are no users.
+    pub trusts_loopback: bool,
+    /// Any address is let in without TLS, and trusted as loopback is.
+    pub insecure: bool,
+}
+
+impl Door {
+    pub fn scheme(&self) -> &'static str {
+        if self.tls.is_some() { "https" } else { "http" }
+    }
+}
+
+struct Shared {
+    admin: Admin,
+    door: Door,
+    sessions: Sessions,
+}
+
+type Console = Arc<Shared>;
+
+/// The other end of a connection.
+#[derive(Clone, Copy)]
+struct Peer {
+    address: SocketAddr,
+    is_encrypted: bool,
+}
+
+impl Peer {
+    fn is_loopback(self) -> bool {
+        self.address.ip().to_canonical().is_loopback()
+    }
+}
+
+pub(crate) async fn serve(admin: Admin, listener: TcpListener, door: Door) -> Infallible {
+    let console = Arc::new(Shared { admin, door, sessions: Sessions::default() });
+    let router = router(&console);
+    let (places, mut of_each) = (Arc::new(Semaphore::new(CONNECTIONS_MAX)), Vec::<Arc<_>>::new());
+    loop {
+        let (socket, address) = net::accept(&listener).await;
+        let (peer, Door { tls, insecure, .. }) =
+            (Peer { address, is_encrypted: false }, &console.door);
+        of_each.retain(|ip| Arc::strong_count(ip) > 1);
+        let is_let_in = (peer.is_loopback() || tls.is_some() || *insecure)
+            && of_each.iter().filter(|ip| ***ip == address.ip()).count() < CONNECTIONS_OF_ONE_MAX;
+        if let (true, Ok(place), Ok(socket)) =
+            (is_let_in, places.clone().try_acquire_owned(), socket.into_std())
+        {
+            let (served, counted) =
+                (greet(socket, peer, tls.clone(), router.clone()), Arc::new(address.ip()));
+            of_each.push(counted.clone());
+            console.admin.threads.spawn(async move { (served.await, place, counted) });
+        }
+    }
+}
+
+async fn greet(
+    socket: std::net::TcpStream,
+    peer: Peer,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+) -> anyhow::Result<()> {
+    let (socket, mut first) = (TcpStream::from_std(socket)?, [0]);
+    timeout(PATIENCE, socket.peek(&mut first)).await??;
+    match tls.filter(|_| first == [TLS_HANDSHAKE]) {
+        Some(tls) => {
+            converse(
+                timeout(PATIENCE, tls.accept(socket)).await??,
+                Peer { is_encrypted: true, ..peer },
+                router,
+            )
+            .await
+        }
+        None => converse(socket, peer, router).await,
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: Peer,
+    router: Router,
+) -> anyhow::Result<()> {
+    let service = TowerToHyperService::new(router.layer(Extension(peer)));
+    let mut server = http1::Builder::new();
+    server.timer(TokioTimer::new()).header_read_timeout(PATIENCE);
+    Ok(server.serve_connection(TokioIo::new(stream), service).await?)
+}
+
+fn router(console: &Console) -> Router {
+    let guarded = api::routes().merge(assets::routes());
+    guarded
+        .layer(middleware::from_fn_with_state(console.clone(), guard::console))
+        .route("/metrics", get(metrics))
+        .layer(middleware::from_fn_with_state(console.clone(), guard::host))
+        .route("/healthz", get(health))
+        .route("/active", get(active))
+        .with_state(console.clone())
+}
+
+async fn health(State(console): State<Console>) -> (StatusCode, &'static str) {
+    match console.admin.cluster.problem() {
+        None => (StatusCode::OK, "serving\n"),
+        Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "not serving; see `pdba status`\n"),
+    }
+}
+
+async fn active(State(console): State<Console>) -> (StatusCode, &'static str) {
+    if console.admin.cluster.is_active() {
+        (StatusCode::OK, "active\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "standby\n")
+    }
+}
+
+async fn metrics(State(console): State<Console>, Extension(peer): Extension<Peer>) -> Response {
+    let Shared { admin, door, .. } = &*console;
+    if !(peer.is_loopback()
+        || door.insecure
+        || admin.settings.get().metrics_allow.holds(peer.address.ip()))
+    {
+        return (StatusCode::FORBIDDEN, "this address is not in the setting metrics_allow\n")
+            .into_response();
+    }
+    match admin.metrics().await {
+        Ok(page) => ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], page).into_response(),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
+    }
+}

@@ -1,0 +1,167 @@
+//! What is wrong now, as far as this node can see.
+
+use std::time::Duration;
+
+use super::alarms::Severity::{Critical, Major, Minor};
+use super::alarms::{Condition, Name};
+use crate::admin::Admin;
+use crate::clock;
+use crate::proto::v1::job::{self, State};
+use crate::proto::v1::{Card, Job, routine};
+use crate::rtdb::Status;
+use crate::txn::Durability;
+
+/// An election or a restart is over sooner, and is no reason to wake anyone.
+const PATIENCE_LEASES: u32 = 6;
+/// No routine will try such a job again, so only time clears its alarm.
+const ONE_OFF_JOB_S: u64 = 3600;
+
+impl Admin {
+    pub(super) async fn conditions(&self) -> Vec<Condition> {
+        let patience = self.cluster.lease() * PATIENCE_LEASES;
+        let mut all = Vec::from_iter(self.of_members().into_iter().map(|it| it.after(patience)));
+        all.extend(self.rtdb.known_cards().iter().filter_map(|card| self.of_card(card)));
+        let settings = self.settings.get();
+        for (name, is_on) in
+            [("provisioning", settings.provisioning), ("connections", settings.connections)]
+        {
+            all.extend((!is_on).then(|| {
+                Name::InterfaceDisabled.holds(Critical, name, format!("the setting {name} is off"))
+            }));
+        }
+        if self.space.is_full() {
+            all.push(Name::DiskLow.holds(
+                Critical,
+                "",
+                "the disk is full, and this node takes no writes",
+            ));
+        } else if let Ok((free, size)) = self.space.usage().await
+            && free < size / 100 * settings.alarm_disk_percent.0
+        {
+            all.push(Name::DiskLow.holds(
+                Major,
+                "",
+                format!("the disk has {} of {} MiB free", free >> 20, size >> 20),
+            ));
+        }
+        all
+    }
+
+    fn of_members(&self) -> Vec<Condition> {
+        if let Some(fault) = self.cluster.fault() {
+            return vec![Name::OutOfService.holds(Critical, "", fault)];
+        }
+        let (members, mut all) = (self.cluster.members(), Vec::new());
+        for peer in members.iter().filter(|peer| peer.in_service().is_none()) {
+            let why =
+                peer.report.as_ref().map_or_else(String::clone, |report| report.fault.clone());
+            let severity = if peer.voter { Major } else { Minor };
+            all.push(Name::MateAbsent.holds(
+                severity,
+                &peer.name,
+                format!("node {} is absent: {why}", peer.name),
+            ));
+        }
+        let voters = || members.iter().filter(|peer| peer.voter);
+        let (count, present) =
+            (voters().count(), voters().filter(|peer| peer.in_service().is_some()).count());
+        let tally = format!("{present} of {count} voters are in service");
+        if !self.cluster.has_active() {
+            all.push(if present * 2 <= count {
+                Name::NoQuorum.holds(Critical, "", format!("{tally}, so no write can be made"))
+            } else {
+                Name::NoActive.holds(
+                    Critical,
+                    "",
+                    "no node is the active; see the setting failover",
+                )
+            });
+            return all;
+        }
+        let degraded = |severity, text: &str| Name::DurabilityDegraded.holds(severity, "", text);
+        all.extend(match self.settings.get().durability {
+            Durability::Site if !self.cluster.reaches_other_site() => Some(degraded(
+                Critical,
+                "durability site cannot be met: no node at another site is in service",
+            )),
+            Durability::Dsm if !self.engine.coverage().borrow().can_rise => Some(degraded(
+                Critical,
+                "durability dsm cannot be met: too few cards are following",
+            )),
+            _ if present < count && present.saturating_sub(1) * 2 <= count => {
+                Some(degraded(Major, &format!("{tally}, so the loss of another stops writes")))
+            }
+            _ => None,
+        });
+        all
+    }
+
+    fn of_card(&self, card: &Card) -> Option<Condition> {
+        let (name, limit) =
+            (format!("{} {:04}", card.clli, card.cardloc), self.settings.get().alarm_card_lag_s.0);
+        let behind =
+            |text: String| Name::CardBehind.holds(Major, &name, format!("card {name} {text}"));
+        match card.state() {
+            status @ (Status::Incoherent | Status::Inconsistent | Status::Corrupt) => {
+                Some(Name::CardDamaged.holds(Critical, &name, format!("card {name} is {status}")))
+            }
+            _ if !card.is_connected() => {
+                Some(behind("is silent".into()).after(Duration::from_secs(limit)))
+            }
+            Status::Loading => Some(behind("is loading".into()).after(Duration::from_secs(limit))),
+            _ if self.monitor.activity.lock().seconds_past(card.level) > limit => {
+                Some(behind(format!("has lacked level {} for more than {limit} s", card.level + 1)))
+            }
+            _ => None,
+        }
+    }
+
+    /// `None` if the tables cannot be read. Of each routine and of the users, the latest job decides.
+    pub(super) async fn conditions_of_jobs(&self) -> Option<Vec<Condition>> {
+        let (routines, jobs) = (self.jobs.routines().await.ok()?, self.jobs.list().await.ok()?);
+        let mut all = Vec::new();
+        for watch in routines
+            .iter()
+            .filter(|it| matches!(it.work, Some(routine::Work::Watch(_))) && !it.problem.is_empty())
+        {
+            all.push(Name::ImportFailed.holds(
+                Major,
+                &watch.name,
+                format!("the watch {} is stuck: {}", watch.name, watch.problem),
+            ));
+        }
+        let mut seen = Vec::new();
+        for job @ Job { id, name, routine, problem, failed, .. } in &jobs {
+            let alarm = match &job.work {
+                Some(job::Work::Import(options)) if !options.dry_run => Name::ImportFailed,
+                Some(job::Work::Export(_)) => Name::ExportFailed,
+                _ => continue,
+            };
+            if !matches!(job.state(), State::Done | State::Failed)
+                || seen.contains(&(alarm, routine))
+            {
+                continue;
+            }
+            seen.push((alarm, routine));
+            if routines.iter().all(|it| it.name != *routine)
+                && job.ended + ONE_OFF_JOB_S < clock::now_s()
+            {
+                continue;
+            }
+            if job.state() == State::Failed {
+                all.push(alarm.holds(
+                    Major,
+                    routine,
+                    format!("job {id} on {name} has failed: {problem}"),
+                ));
+            } else if *failed > 0 {
+                all.push(alarm.holds(
+                    Minor,
+                    routine,
+                    format!("job {id} on {name} has failed lines: {failed}"),
+                ));
+            }
+        }
+        Some(all)
+    }
+}

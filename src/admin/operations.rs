@@ -1,0 +1,83 @@
+//! The API of `proto/pdba/v1/operations.proto`.
+
+use tonic::{Request, Response, Status};
+
+use super::{Admin, Reply, origin, users};
+use crate::proto::v1::{self as pb, operations_server};
+use crate::settings::Access;
+use crate::store::blocking;
+
+#[tonic::async_trait]
+impl operations_server::Operations for Admin {
+    async fn list_alarms(&self, _: Request<pb::ListAlarmsRequest>) -> Reply<pb::ListAlarmsReply> {
+        Ok(Response::new(self.monitor.alarms()))
+    }
+
+    async fn get_activity(
+        &self,
+        _: Request<pb::GetActivityRequest>,
+    ) -> Reply<pb::GetActivityReply> {
+        Ok(Response::new(pb::GetActivityReply { seconds: self.monitor.seconds() }))
+    }
+
+    async fn list_connections(
+        &self,
+        _: Request<pb::ListConnectionsRequest>,
+    ) -> Reply<pb::ListConnectionsReply> {
+        let (holder, settings) = (self.engine.holder(), self.settings.get());
+        let connections =
+            self.connections.list().into_iter().map(|(id, connection)| pb::Connection {
+                actor: Some(connection.origin.actor(id)),
+                since_ms: connection.since_ms,
+                may_write: connection.origin.access(&settings) == Some(Access::Write),
+                holds_lock: holder.is_some_and(|holder| holder.id == id),
+            });
+        let lock_holder = holder.map(|holder| holder.to_string()).unwrap_or_default();
+        Ok(Response::new(pb::ListConnectionsReply {
+            connections: connections.collect(),
+            lock_holder,
+        }))
+    }
+
+    async fn close_connection(
+        &self,
+        request: Request<pb::CloseConnectionRequest>,
+    ) -> Reply<pb::CloseConnectionReply> {
+        let id = request.get_ref().id;
+        let close = async |engine| {
+            let unknown = || {
+                Status::not_found(format!("node {} has no connection {id}", self.cluster.name()))
+            };
+            self.connections.close(id).ok_or_else(unknown)?;
+            self.log_alone(&engine).await;
+            Ok(pb::CloseConnectionReply {})
+        };
+        self.audited(&origin(&request), &format!("connections close {id}"), close).await
+    }
+
+    async fn read_log(&self, request: Request<pb::ReadLogRequest>) -> Reply<pb::ReadLogReply> {
+        Admin::read_log(self, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn list_users(&self, _: Request<pb::ListUsersRequest>) -> Reply<pb::ListUsersReply> {
+        let view = self.engine.committed();
+        Ok(Response::new(pb::ListUsersReply { users: blocking(move || users::all(&view)).await? }))
+    }
+
+    async fn set_user(&self, request: Request<pb::SetUserRequest>) -> Reply<pb::User> {
+        let (origin, request, demand) =
+            (origin(&request), request.into_inner(), self.settings.get().demand());
+        let command = format!("user set {} --role {}", request.name, request.role);
+        self.audited(&origin, &command, |engine| users::set(engine, demand, request)).await
+    }
+
+    async fn remove_user(
+        &self,
+        request: Request<pb::RemoveUserRequest>,
+    ) -> Reply<pb::RemoveUserReply> {
+        let (name, demand) = (&request.get_ref().name, self.settings.get().demand());
+        let remove = |engine| users::remove(engine, demand, name.clone());
+        self.audited(&origin(&request), &format!("user remove {name}"), remove).await?;
+        Ok(Response::new(pb::RemoveUserReply {}))
+    }
+}

@@ -1,0 +1,209 @@
+//! What every provisioning interface shares: who is let in, who is connected, where connections run,
+//! and the count and log of what they meet.
+//!
+//! A protocol adds only its own conversation. What always holds:
+//!
+//! - A client's address is checked against the allow-list before anything of its is parsed, and its
+//!   connection ends as soon as that list no longer has it.
+//! - However a connection ends, its open transaction is rolled back, since that is dropped with it.
+
+mod connections;
+mod errors;
+mod meters;
+mod proxy;
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Handle;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::cluster::Cluster;
+use crate::net;
+use crate::settings::Live;
+use crate::store::Folder;
+use crate::txn::Engine;
+pub(crate) use connections::{Connections, Interface, Origin, Registration};
+pub(crate) use errors::ErrorLog;
+pub(crate) use meters::{Exchanges, Meters, Open, Verdict};
+
+/// Sockets that have not connected yet, or are being closed. Any more are dropped at once.
+const UNCONNECTED_MAX: usize = 1024;
+
+pub(crate) struct Front {
+    pub engine: Engine,
+    pub cluster: Cluster,
+    pub settings: Live,
+    pub connections: Connections,
+    pub meters: Meters,
+    pub errors: ErrorLog,
+    pub stopping: CancellationToken,
+    /// Where connections run.
+    pub threads: Handle,
+    unconnected: Arc<Semaphore>,
+    conversations: TaskTracker,
+    beside_raft: Arc<Semaphore>,
+}
+
+/// A client that has been let in, and has said nothing yet.
+pub(crate) struct Caller {
+    pub reader: Box<dyn AsyncRead + Send + Unpin>,
+    pub writer: Box<dyn AsyncWrite + Send + Unpin>,
+    pub origin: Origin,
+    /// The right to hold a socket open until it has connected.
+    pub place: OwnedSemaphorePermit,
+}
+
+impl Front {
+    pub fn new(
+        engine: Engine,
+        cluster: Cluster,
+        settings: Live,
+        folder: &Folder,
+        threads: Handle,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            engine,
+            cluster,
+            settings,
+            connections: Connections::default(),
+            meters: Meters::new(),
+            errors: ErrorLog::open(folder),
+            stopping: CancellationToken::new(),
+            threads,
+            unconnected: Arc::new(Semaphore::new(UNCONNECTED_MAX)),
+            conversations: TaskTracker::new(),
+            beside_raft: Arc::new(Semaphore::new(1)),
+        })
+    }
+
+    /// Once the node is stopping, returns when every connection has had its replies.
+    pub async fn wait_until_idle(&self) {
+        self.conversations.close();
+        self.conversations.wait().await;
+    }
+
+    pub async fn listen<Conversation: Future<Output = ()> + Send>(
+        self: Arc<Self>,
+        listener: TcpListener,
+        interface: Interface,
+        tls: Option<TlsAcceptor>,
+        converse: impl Fn(Caller) -> Conversation + Clone + Send + 'static,
+    ) {
+        while let Some((socket, address)) =
+            self.stopping.run_until_cancelled(net::accept(&listener)).await
+        {
+            let (origin, settings) = (Origin::new(interface, address, ""), self.settings.get());
+            let is_proxy = settings.proxies.holds(address.ip());
+            if !is_proxy && !self.lets_in(&origin) {
+                continue;
+            }
+            let (Some(place), Ok(socket)) = (self.place(), socket.into_std()) else {
+                self.meters.of(interface).connects_failed.inc();
+                continue;
+            };
+            let (front, tls, converse) = (self.clone(), tls.clone(), converse.clone());
+            self.spawn(async move {
+                let greeting = front.greet(socket, origin, is_proxy, tls, place);
+                match tokio::time::timeout(settings.connect_timeout_s.duration(), greeting).await {
+                    Ok(Ok(Some(caller))) => converse(caller).await,
+                    Ok(Ok(None)) => {}
+                    Ok(Err(_)) | Err(_) => front.meters.of(interface).connects_failed.inc(),
+                }
+            });
+        }
+    }
+
+    fn lets_in(&self, origin: &Origin) -> bool {
+        let counts = self.meters.of(origin.interface);
+        counts.connects_attempted.inc();
+        let is_let_in = origin.access(&self.settings.get()).is_some();
+        if !is_let_in {
+            counts.connects_denied.inc();
+            let why = "it is not let in; see the settings allow and connections";
+            self.errors.add(origin.actor(0), "connect", why);
+        }
+        is_let_in
+    }
+
+    /// `None` if a proxy's client is not let in.
+    async fn greet(
+        &self,
+        socket: std::net::TcpStream,
+        mut origin: Origin,
+        is_proxy: bool,
+        tls: Option<TlsAcceptor>,
+        place: OwnedSemaphorePermit,
+    ) -> std::io::Result<Option<Caller>> {
+        let mut socket = TcpStream::from_std(socket)?;
+        if is_proxy {
+            let client = proxy::read_header(&mut socket).await.inspect_err(|error| {
+                self.errors.add(origin.actor(0), "connect", &error.to_string());
+            })?;
+            origin = Origin::new(origin.interface, client.unwrap_or(origin.address), "");
+            if !self.lets_in(&origin) {
+                return Ok(None);
+            }
+        }
+        let Some(tls) = tls else {
+            let (reader, writer) = socket.into_split();
+            return Ok(Some(Caller::new(reader, writer, origin, place)));
+        };
+        let stream = tls.accept(socket).await?;
+        origin.user = net::holder_name(stream.get_ref().1.peer_certificates().unwrap_or_default());
+        let (reader, writer) = tokio::io::split(stream);
+        Ok(Some(Caller::new(reader, writer, origin, place)))
+    }
+
+    /// Connections have threads of their own, so that no number of them can keep Raft waiting. One at a
+    /// time stays with Raft, where it cannot do that either, and where each write wakes two threads fewer.
+    pub fn spawn(&self, conversation: impl Future<Output = ()> + Send + 'static) {
+        match self.beside_raft.clone().try_acquire_owned() {
+            Ok(only_one) => tokio::spawn(conversation.map(|()| drop(only_one))),
+            Err(_) => self.threads.spawn(conversation),
+        };
+    }
+
+    /// The right to hold a socket open until it has connected.
+    pub fn place(&self) -> Option<OwnedSemaphorePermit> {
+        self.unconnected.clone().try_acquire_owned().ok()
+    }
+
+    /// Runs a conversation to its end, or until an operator closes it or it is no longer let in.
+    pub async fn oversee<T>(
+        &self,
+        origin: &Origin,
+        conversation: impl Future<Output = T>,
+    ) -> Option<T> {
+        tokio::select! {
+            ended = self.conversations.track_future(conversation) => Some(ended),
+            () = origin.closed.cancelled() => None,
+            () = self.settings.wait_for(|settings| origin.access(settings).is_none()) => None,
+        }
+    }
+
+    /// A place among the connections, unless there are too many.
+    pub fn register(&self, origin: &Origin) -> Option<Registration> {
+        let counts = self.meters.of(origin.interface);
+        let registration = self.connections.register(origin, self.settings.get().connections_max.0);
+        if registration.is_some() { &counts.connects_accepted } else { &counts.connects_denied }
+            .inc();
+        registration
+    }
+}
+
+impl Caller {
+    pub fn new(
+        reader: impl AsyncRead + Send + Unpin + 'static,
+        writer: impl AsyncWrite + Send + Unpin + 'static,
+        origin: Origin,
+        place: OwnedSemaphorePermit,
+    ) -> Self {
+        Self { reader: Box::new(reader), writer: Box::new(writer), origin, place }
+    }
+}
