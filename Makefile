@@ -18,7 +18,8 @@ test:
 test-interop:
 	scripts/install-prerequisites dig:bind9-dnsutils curl:curl kamailio:kamailio ip:iproute2 \
 	  sshd:openssh-server ssh-keygen:openssh-client chromium:chromium chromedriver:chromium-driver \
-	  promtool:prometheus snmptrapd:snmptrapd haproxy:haproxy systemd-analyze:systemd
+	  promtool:prometheus snmptrapd:snmptrapd haproxy:haproxy systemd-analyze:systemd \
+	  mariadbd:mariadb-server /usr/lib/python3/dist-packages/zeep:python3-zeep
 	scripts/check-deploy
 	$(CARGO) test --locked --test pdba \
 	  --config "target.'cfg(unix)'.runner = '$(CURDIR)/scripts/in-own-network'" -- --ignored interop
@@ -33,14 +34,15 @@ fuzz:
 	scripts/fuzz
 
 lint:
-	scripts/install-prerequisites shellcheck:shellcheck npm:npm
+	scripts/install-prerequisites shellcheck:shellcheck npm:npm flake8:flake8
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/parsers.rs
 	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings
 	shellcheck scripts/* .ci/run
+	flake8 --max-line-length 100 tests/sds/client.py
 	cd console && npm ci --silent && npm run --silent check
 
-# PARTS may name some of: requests import cards failover sites 1m 10m 100m
+# PARTS may name some of: requests import cards failover models sites 1m 10m 100m
 bench:
 	scripts/install-prerequisites etcd:etcd-server redis-server:redis-server pg_ctlcluster:postgresql
 	$(CARGO) build --locked --release --features compare

@@ -35,19 +35,19 @@ function startImport() {
   ];
   const content = [
     input("file", "A file, which may be packed with gzip", { type: "file", required: true }),
-    select("dialect", "Dialect", ["epap", "udr", "full"]),
+    select("dialect", "Dialect, for PDBI commands", ["epap", "udr", "full"]),
     flags.map(([name, label]) => input(name, label, { type: "checkbox" })),
     progress,
   ];
   ask("Import a file", content, "Import", async (value, form) => {
-    const options = { dialect: value("dialect"), ...Object.fromEntries(flags.map(([name]) => [name, Boolean(value(name))])) };
+    const options = { dialect: value("dialect").replace("epap", ""), ...Object.fromEntries(flags.map(([name]) => [name, Boolean(value(name))])) };
     const file = /** @type {File} */ (new FormData(form).get("file"));
     return `Job ${(await send(file, options, progress)).id} has its file`;
   });
 }
 
 const exportFields = () => [
-  h("div", "fields", select("format", "Format", ["pdbi", "comma", "pipe", "space"]), select("mode", "Mode", ["snapshot", "blocking", "real-time"])),
+  h("div", "fields", select("format", "Format", ["pdbi", "comma", "pipe", "space", "sds-csv", "sds-xml", "hlrr"]), select("mode", "Mode", ["snapshot", "blocking", "real-time"])),
   input("gzip", "Pack it with gzip", { type: "checkbox" }),
 ];
 

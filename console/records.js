@@ -12,14 +12,14 @@ const valueOf = (row, label) => row?.fields.find((field) => field.label === labe
 export const inWords = (row) => row.fields.map(({ label, value }) => `${label} ${value}`).join(", ");
 
 /** @param {Kind} kind @param {Row} row @returns {Field[]} */
-const keysOf = (kind, row) => row.fields.filter(({ label }) => kind.fields.some((it) => it.is_key && it.label === label));
+const keysOf = (kind, row) => row.fields.filter(({ label }) => kind.fields.some((it) => (it.is_key || it.is_name) && it.label === label));
 
 /**
  * Only the fields that the user has changed are sent, so that nobody else's change to another is undone.
  * @param {Kind} kind @param {Row | undefined} row None to add one. @param {() => Promise<void>} done
  */
 function edit(kind, row, done) {
-  const shown = kind.fields.filter((field) => !row || !(field.is_key || field.is_fixed));
+  const shown = kind.fields.filter((field) => !row || !(field.is_key || field.is_name || field.is_fixed));
   const controls = shown.map(({ label, help, choices, is_key }) => {
     const [caption, more] = [`${label} · ${help}`, { value: valueOf(row, label), required: is_key }];
     return choices.length ? select(label, caption, ["", ...choices], more) : input(label, caption, more);
@@ -72,7 +72,8 @@ export async function records(context) {
   function actions(row) {
     const own = kinds.find(({ name }) => name === row.kind) ?? kind;
     const history = h("a", { href: link("logs", { subject: row.fields[0]?.value ?? "" }) }, "History");
-    const changes = mayChange(context) && [button("Edit", () => edit(own, row, load)), button("Delete", () => remove(own, row, load))];
+    const hasValues = own.fields.some((it) => !(it.is_key || it.is_name));
+    const changes = mayChange(context) && [hasValues && button("Edit", () => edit(own, row, load)), button("Delete", () => remove(own, row, load))];
     return h("div", "actions small", history, changes);
   }
 
@@ -88,7 +89,7 @@ export async function records(context) {
       search ? call("list_records", { search }) : { records: [] },
       call("list_kinds"),
     ]);
-    fill(tabs, counted.kinds.map(({ name, title, count: records }) =>
+    fill(tabs, counted.kinds.filter(({ model }) => model === kind.model).map(({ name, title, count: records }) =>
       h("a", { href: link("records", { kind: name, search }), className: name === kind.name ? "current" : "" }, title, h("small", "", count(records)))));
     const exact = found.records.map((row) => [badge(row.kind), h("span", "mono", inWords(row)), actions(row)]);
     fill(matches, exact.length > 0 && panel(`All about ${search}`, null, new Table(["Kind", "Record", ""], "").show(exact)));
@@ -105,5 +106,8 @@ export async function records(context) {
   await load();
   const box = searchBox(search, "A number, IMSI, IMEI or name, or how it starts", (text) => link("records", { kind: kind.name, search: text }));
   const add = mayChange(context) && button("Add…", () => edit(kind, undefined, load), "primary");
-  return { element: h("div", "stack", box, matches, tabs, panel(kind.title, [pager, add], list)) };
+  const firsts = kinds.filter((it) => it === kinds.find(({ model }) => model === it.model));
+  const models = h("div", "tabs", firsts.map(({ model, name }) =>
+    h("a", { href: link("records", { kind: name, search }), className: model === kind.model ? "current" : "" }, model)));
+  return { element: h("div", "stack", box, matches, models, tabs, panel(kind.title, [pager, add], list)) };
 }

@@ -17,8 +17,8 @@ interface Second { at_ms: number; level: number; levels_a_second: number; p50_ms
 interface Connection { actor: Actor; since_ms: number; may_write: boolean; holds_lock: boolean }
 interface Field { label: string; value: string }
 interface Row { kind: string; fields: Field[] }
-interface FieldKind { label: string; help: string; is_key: boolean; is_fixed: boolean; choices: string[] }
-interface Kind { name: string; title: string; count: number; fields: FieldKind[] }
+interface FieldKind { label: string; help: string; is_key: boolean; is_fixed: boolean; is_name: boolean; choices: string[] }
+interface Kind { model: string; name: string; title: string; count: number; fields: FieldKind[] }
 interface Position { level: number; sequence: number }
 interface Change { before: Row | null; after: Row | null }
 interface Entry {

@@ -12,6 +12,7 @@ use crate::store::{self, KeyPattern, Read, Table};
 keywords! { Action { Add = "add", Change = "change", Delete = "delete" } }
 
 pub(crate) struct Kind {
+    pub model: &'static str,
     pub name: &'static str,
     pub title: &'static str,
     pub table: Table,
@@ -24,11 +25,12 @@ pub(crate) struct Field {
     help: &'static str,
     pub is_key: bool,
     pub is_fixed: bool,
+    is_name: bool,
     pub choices: &'static [&'static str],
 }
 
 pub(crate) const fn field(label: &'static str, help: &'static str) -> Field {
-    Field { label, help, is_key: false, is_fixed: false, choices: &[] }
+    Field { label, help, is_key: false, is_fixed: false, is_name: false, choices: &[] }
 }
 
 impl Field {
@@ -39,6 +41,11 @@ impl Field {
     /// It can be given only when its record is added.
     pub const fn fixed(self) -> Self {
         Self { is_fixed: true, ..self }
+    }
+
+    /// Any one such field is enough to name its record.
+    pub const fn name(self) -> Self {
+        Self { is_name: true, ..self }
     }
 
     pub const fn of(self, choices: &'static [&'static str]) -> Self {
@@ -129,10 +136,18 @@ impl Kind {
             help: field.help.into(),
             is_key: field.is_key,
             is_fixed: field.is_fixed,
+            is_name: field.is_name,
             choices: field.choices.iter().map(|choice| choice.to_string()).collect(),
         };
         let fields = self.all_fields().map(describe).collect();
-        RecordKind { name: self.name.into(), title: self.title.into(), count, fields }
+        let [model, name, title] = [self.model, self.name, self.title].map(Into::into);
+        RecordKind { model, name, title, count, fields }
+    }
+
+    /// An edit as the arguments of `pdba records`, for the log.
+    pub fn in_words(&self, action: Action, given: &[(Field, &str)]) -> String {
+        let fields = given.iter().map(|(field, value)| format!(" {}={value}", field.label));
+        format!("records {action} {}{}", self.name, String::from_iter(fields))
     }
 
     /// The given fields, checked as [`Catalog::edit`] needs them.
@@ -159,6 +174,7 @@ impl Kind {
                     fields.push((field, *value))
                 }
                 ([value], Action::Change) if !field.is_fixed => fields.push((field, *value)),
+                ([value], Action::Delete) if field.is_name => fields.push((field, *value)),
                 ([_], _) => return Err(format!("{label} cannot be given to {action} a record")),
                 _ => return Err(format!("{label} is given twice")),
             }
@@ -188,6 +204,12 @@ pub(crate) fn numbers_starting_with(table: Table, digits: &str) -> Vec<Range<Vec
         Some(key(Number::parse(&first)?)..store::key_after(&key(Number::parse(&last)?)))
     };
     (digits.len()..=Number::DIGITS_MAX).filter_map(of_length).collect()
+}
+
+/// The keys of a table of texts that start so.
+pub(crate) fn texts_starting_with(table: Table, start: &str) -> Range<Vec<u8>> {
+    // No text has this byte.
+    table.key(start.as_bytes())..table.key(&[start.as_bytes(), &[u8::MAX]].concat())
 }
 
 /// The keys of a table of numbers.

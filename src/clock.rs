@@ -13,3 +13,7 @@ pub(crate) fn now_s() -> u64 {
 pub(crate) fn now_ms() -> u64 {
     since_1970().as_millis() as u64
 }
+
+pub(crate) fn utc(seconds: u64) -> jiff::Timestamp {
+    jiff::Timestamp::from_second(seconds as i64).unwrap_or(jiff::Timestamp::MAX)
+}

@@ -5,7 +5,6 @@ use prost::Message;
 
 use crate::bulk::{Formats, LINE_BYTES_MAX, Lines};
 use crate::dsm::Copy;
-use crate::epap::files;
 use crate::epap::lookup::Question;
 use crate::net::{self, Named};
 use crate::number::Number;
@@ -13,6 +12,8 @@ use crate::proto::v1::question::About;
 use crate::proto::v1::{Equipment, ImportOptions, Rows};
 use crate::settings::{Change, DECLARED, Settings};
 use crate::store::{Head, backup};
+use crate::xml::Element;
+use crate::{models, sds};
 
 /// A file of any format, or PDBI requests. The first byte picks the options and number prefixes.
 pub fn pdbi(input: &[u8]) {
@@ -27,10 +28,41 @@ pub fn pdbi(input: &[u8]) {
         dialect: ["", "epap", "udr", "full"][usize::from(choice >> 4 & 3)].into(),
         ..Default::default()
     };
+    import(&options, file, &settings);
+}
+
+fn import(options: &ImportOptions, file: &[u8], settings: &Settings) {
     let lines = Lines::new(LINE_BYTES_MAX).push(file, true).unwrap_or_default();
-    if let Ok(mut reader) = files::Formats.reader(&options, &lines, &settings) {
+    if let Ok(mut reader) = models::Formats.reader(options, "", &lines, settings) {
         lines.iter().for_each(|line| reader.read(line, &mut |_, _| {}));
     }
+}
+
+/// A message of either interface, whose answer must be XML again, or a file. The first byte picks its format.
+pub fn sds(input: &[u8]) {
+    let Some((&choice, message)) = input.split_first() else { return };
+    for answer in sds::wire::refusals(message) {
+        if let Err(malformed) = Element::parse(&answer) {
+            // An answer that repeats its request is a little larger.
+            assert!(
+                malformed.why.contains("deeper") || malformed.why.contains("more than"),
+                "{answer}"
+            );
+        }
+    }
+    _ = sds::wire::cut(&mut message.into());
+    let format = [
+        "xml",
+        "csv",
+        "subscriber",
+        "destination",
+        "naiuser",
+        "imsi",
+        "externalidentifier",
+        "imsiprefix",
+    ];
+    let format = format!("sds-{}", format[usize::from(choice) % format.len()]);
+    import(&ImportOptions { format, ..Default::default() }, message, &Settings::default());
 }
 
 /// A text file, which must read the same in whatever pieces it comes. The first byte is their size.
@@ -102,14 +134,18 @@ mod tests {
     #[test]
     fn every_target_survives_the_transcripts_with_random_damage() {
         let mut random = StdRng::seed_from_u64(1);
-        for file in std::fs::read_dir("tests/transcripts").unwrap() {
+        for file in
+            ["tests/transcripts", "tests/sds"].iter().flat_map(|it| std::fs::read_dir(it).unwrap())
+        {
             let transcript = std::fs::read_to_string(file.unwrap().path()).unwrap();
             for request in transcript.lines().filter_map(|line| line.strip_prefix('>')) {
                 let mut input = request.as_bytes().to_vec();
                 for _ in 0..input.len().min(3) {
                     let place = random.random_range(0..input.len());
                     input[place] = random.random();
-                    [pdbi, text, settings, backup, rows].iter().for_each(|target| target(&input));
+                    [pdbi, sds, text, settings, backup, rows]
+                        .iter()
+                        .for_each(|target| target(&input));
                 }
             }
         }

@@ -13,6 +13,7 @@ mod cli;
 mod client;
 mod clock;
 mod cluster;
+mod codes;
 mod dsm;
 mod epap;
 mod faults;
@@ -21,15 +22,18 @@ mod front;
 #[doc(hidden)]
 pub mod fuzz;
 mod keywords;
+mod models;
 mod net;
 mod node;
 mod number;
 mod proto;
 mod rtdb;
+mod sds;
 mod settings;
 mod store;
 mod switchover;
 mod txn;
+mod xml;
 
 pub use client::{Client, Error, Route};
 

@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use anyhow::Context;
 use futures::FutureExt;
+use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::service::Routes;
@@ -16,12 +18,11 @@ use tonic::service::interceptor::InterceptedService;
 
 use crate::admin::{Admin, http};
 use crate::bulk::Jobs;
-use crate::catalog::Catalogs;
 use crate::cluster::{self, Cluster, Peer};
-use crate::epap;
 use crate::epap::pdbi::{self, Dialect};
 use crate::front::{Front, Interface};
-use crate::net::{self, Door, Role, Tls};
+use crate::models;
+use crate::net::{self, Door, Role};
 use crate::proto::internal::card_relay_server::CardRelayServer;
 use crate::proto::internal::replication_server::ReplicationServer;
 use crate::proto::internal::switchover_server::SwitchoverServer;
@@ -29,8 +30,11 @@ use crate::proto::v1::admin_server::AdminServer;
 use crate::proto::v1::catalog_server::CatalogServer;
 use crate::proto::v1::jobs_server::JobsServer;
 use crate::proto::v1::operations_server::OperationsServer;
+use crate::proto::v1::relay_server::RelayServer;
 use crate::proto::v1::rtdb_server::RtdbServer;
 use crate::rtdb::Rtdb;
+use crate::sds::relay::Relay;
+use crate::sds::wire;
 use crate::settings::{Failover, Live};
 use crate::store::{self, Folder, Space, Store};
 use crate::switchover::Switchover;
@@ -51,12 +55,47 @@ pub(crate) struct Config {
     pub client_threads: tokio::runtime::Handle,
     pub memory_bytes: usize,
     pub reserve_bytes: u64,
-    pub pdbi: Option<SocketAddr>,
-    pub pdbi_udr: Option<SocketAddr>,
-    pub pdbi_tls: Option<(SocketAddr, Tls)>,
+    pub ports: Vec<Port>,
     pub grpc: Option<(SocketAddr, Door)>,
     pub http: Option<(SocketAddr, http::Door)>,
     pub cluster: cluster::Options,
+}
+
+/// One that clients provision through.
+pub(crate) struct Port {
+    pub name: &'static str,
+    pub address: SocketAddr,
+    pub protocol: Protocol,
+    pub tls: Option<TlsAcceptor>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Protocol {
+    Pdbi(Dialect),
+    Xml,
+    Soap,
+}
+
+impl Port {
+    fn serve(self, listener: TcpListener, pdbi: Arc<pdbi::Service>) {
+        let (front, scheme) =
+            (pdbi.front.clone(), if self.tls.is_some() { "https" } else { "http" });
+        match self.protocol {
+            Protocol::Pdbi(dialect) => {
+                let converse = move |caller| pdbi.clone().converse(caller, dialect);
+                tokio::spawn(front.listen(listener, Interface::Pdbi, self.tls, converse))
+            }
+            Protocol::Xml => {
+                let converse = move |caller| wire::converse_in_xml(pdbi.front.clone(), caller);
+                tokio::spawn(front.listen(listener, Interface::Xml, self.tls, converse))
+            }
+            Protocol::Soap => {
+                let converse =
+                    move |caller| wire::converse_in_soap(pdbi.front.clone(), caller, scheme);
+                tokio::spawn(front.listen(listener, Interface::Soap, self.tls, converse))
+            }
+        };
+    }
 }
 
 pub(crate) enum Ended {
@@ -97,17 +136,9 @@ async fn serve(
     config: Config,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<Ended> {
-    let mut pdbi_listeners = Vec::new();
-    let (pdbi_tls, acceptor) =
-        config.pdbi_tls.map(|(address, tls)| (address, tls.acceptor())).unzip();
-    for (name, address, dialect, tls) in [
-        ("PDBI", config.pdbi, Dialect::Epap, None),
-        ("PDBI for UDR's clients", config.pdbi_udr, Dialect::Udr, None),
-        ("PDBI over TLS", pdbi_tls, Dialect::Epap, acceptor),
-    ] {
-        if let Some(address) = address {
-            pdbi_listeners.push((name, net::listen(name, address).await?, dialect, tls));
-        }
+    let mut ports = Vec::new();
+    for port in config.ports {
+        ports.push((net::listen(port.name, port.address).await?, port));
     }
     let grpc_listener = match config.grpc {
         Some((address, door)) => Some((net::listen("gRPC", address).await?, door)),
@@ -140,13 +171,14 @@ async fn serve(
     let rtdb =
         Rtdb::new(store, engine.clone(), cluster.clone(), settings.clone(), stopping.clone());
     let pdbi = Arc::new(pdbi::Service { front: front.clone(), rtdb: rtdb.clone() });
-    let jobs = Jobs::new(front.clone(), &epap::files::Formats);
+    let jobs = Jobs::new(front.clone(), &models::Formats);
     let admin = Admin {
         front: front.clone(),
         pdbi: pdbi.clone(),
         rtdb: rtdb.clone(),
         jobs: jobs.clone(),
-        catalogs: Catalogs(&[&epap::Catalog]),
+        relay: Relay::new(front.clone()),
+        catalogs: models::CATALOGS,
         space: space.clone(),
         monitor: Arc::default(),
         restart: restart.clone(),
@@ -158,11 +190,9 @@ async fn serve(
         if cluster.is_alone().await {
             cluster.wait_until_settled().await;
         }
-        for (name, listener, dialect, tls) in pdbi_listeners {
-            tracing::info!("{name} on {}", listener.local_addr()?);
-            let pdbi = pdbi.clone();
-            let converse = move |caller| pdbi.clone().converse(caller, dialect);
-            tokio::spawn(front.clone().listen(listener, Interface::Pdbi, tls, converse));
+        for (listener, port) in ports {
+            tracing::info!("{} on {}", port.name, listener.local_addr()?);
+            port.serve(listener, pdbi.clone());
         }
         if let Some((listener, door)) = http_listener {
             tracing::info!("the console on {}://{}", door.scheme(), listener.local_addr()?);
@@ -195,6 +225,7 @@ async fn serve(
         ended = cluster.run() => return ended.map(|()| Ended::Restart).context("the node cannot go on"),
         never = flee_full_disk(&space, &engine, &cluster, &settings) => match never {},
         never = jobs.supervise() => match never {},
+        never = admin.relay.run() => match never {},
         never = admin.keep_watch() => match never {},
         never = front.errors.keep_saving() => match never {},
         never = rtdb.run() => match never {},
@@ -222,6 +253,7 @@ fn routes(door: &Door, admin: Admin, switchover: Switchover) -> Routes {
     .add_service(JobsServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
     .add_service(OperationsServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
     .add_service(CatalogServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
+    .add_service(RelayServer::with_interceptor(admin.relay.clone(), door.only(&[Role::Admin])))
     .add_service(AdminServer::with_interceptor(admin, door.only(&[Role::Admin])))
     .add_service(InterceptedService::new(replication, door.only(&[Role::Node])))
     .add_service(SwitchoverServer::with_interceptor(switchover, door.only(&[Role::Node])))

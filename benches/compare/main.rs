@@ -3,6 +3,7 @@
 //! Arguments choose parts. It prints the tables of `docs/performance.md`, and draws its chart.
 
 mod etcd;
+mod models;
 #[path = "../../src/bench/numbers.rs"]
 mod numbers;
 mod ours;
@@ -40,7 +41,7 @@ fn main() -> Result<()> {
         COMPARED
             .map(|(name, _)| name)
             .into_iter()
-            .chain(["sites"])
+            .chain(["models", "sites"])
             .chain(SIZES.map(|(name, _)| name)),
     );
     let asked = Vec::from_iter(std::env::args().skip(1));
@@ -61,6 +62,9 @@ fn main() -> Result<()> {
     }
     if COMPARED.iter().all(|(name, _)| is_wanted(name)) {
         std::fs::write("docs/performance.svg", report::chart(&comparisons)?)?;
+    }
+    if is_wanted("models") {
+        process::noting_theft(models::run)?;
     }
     if is_wanted("sites") {
         process::noting_theft(sites::run)?;

@@ -13,6 +13,6 @@ COPY --from=build /source/target/release/pdba /usr/local/bin/pdba
 RUN useradd --uid 5873 --user-group pdba && install -d -o pdba -g pdba /var/lib/pdba
 USER 5873:5873
 VOLUME /var/lib/pdba
-EXPOSE 5873 5874 5880 5890
+EXPOSE 5873 5874 5875 5876 5880 5890
 ENTRYPOINT ["pdba"]
 CMD ["--help"]

@@ -8,6 +8,8 @@ spec:
   selector: { app: pdba-proxy }
   ports:
     - { name: pdbi, port: 5873 }
+    - { name: xml, port: 5875 }
+    - { name: soap, port: 5876 }
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -30,6 +32,16 @@ data:
         server pdba-0 "pdba-0.pdba.${NAMESPACE}.svc.cluster.local:5873"
         server pdba-1 "pdba-1.pdba.${NAMESPACE}.svc.cluster.local:5873"
         server pdba-2 "pdba-2.pdba.${NAMESPACE}.svc.cluster.local:5873"
+    listen xml
+        bind :5875
+        server pdba-0 "pdba-0.pdba.${NAMESPACE}.svc.cluster.local:5875"
+        server pdba-1 "pdba-1.pdba.${NAMESPACE}.svc.cluster.local:5875"
+        server pdba-2 "pdba-2.pdba.${NAMESPACE}.svc.cluster.local:5875"
+    listen soap
+        bind :5876
+        server pdba-0 "pdba-0.pdba.${NAMESPACE}.svc.cluster.local:5876"
+        server pdba-1 "pdba-1.pdba.${NAMESPACE}.svc.cluster.local:5876"
+        server pdba-2 "pdba-2.pdba.${NAMESPACE}.svc.cluster.local:5876"
 ---
 apiVersion: apps/v1
 kind: Deployment

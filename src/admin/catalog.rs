@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use tonic::{Request, Response, Status};
 
-use super::{Admin, Reply, origin};
+use super::{Admin, Reply};
 use crate::bulk::{Command, printable};
 use crate::catalog::{Action, Catalog, Kind};
 use crate::front::{Origin, Verdict};
@@ -125,7 +125,7 @@ impl catalog_server::Catalog for Admin {
         request: Request<pb::EditRecordRequest>,
     ) -> Reply<pb::EditRecordReply> {
         let (origin, pb::EditRecordRequest { action, record }) =
-            (origin(&request), request.into_inner());
+            (Origin::of_call(&request), request.into_inner());
         let edit = || {
             let (action, record) =
                 (Action::from_option("action", &action)?, record.unwrap_or_default());

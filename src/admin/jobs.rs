@@ -2,8 +2,9 @@
 
 use tonic::{Request, Response, Status};
 
-use super::{Admin, Reply, origin};
+use super::{Admin, Reply};
 use crate::bulk::Error;
+use crate::front::Origin;
 use crate::proto::v1::{self as pb, jobs_server};
 
 impl From<Error> for Status {
@@ -21,7 +22,7 @@ impl From<Error> for Status {
 impl jobs_server::Jobs for Admin {
     async fn start_import(&self, request: Request<pb::StartImportRequest>) -> Reply<pb::Job> {
         let (origin, pb::StartImportRequest { name, options }) =
-            (origin(&request), request.into_inner());
+            (Origin::of_call(&request), request.into_inner());
         let (options, by) = (options.unwrap_or_default(), Some(origin.actor(0)));
         let command = format!("import {name}{}", if options.dry_run { " --dry-run" } else { "" });
         let start = async |engine| {
@@ -48,11 +49,11 @@ impl jobs_server::Jobs for Admin {
     async fn cancel_job(&self, request: Request<pb::CancelJobRequest>) -> Reply<pb::Job> {
         let id = request.get_ref().id;
         let cancel = async |engine| Ok(self.jobs.through(engine).cancel(id).await?);
-        self.audited(&origin(&request), &format!("jobs cancel {id}"), cancel).await
+        self.audited(&Origin::of_call(&request), &format!("jobs cancel {id}"), cancel).await
     }
 
     async fn add_routine(&self, request: Request<pb::Routine>) -> Reply<pb::Routine> {
-        let (origin, routine) = (origin(&request), request.into_inner());
+        let (origin, routine) = (Origin::of_call(&request), request.into_inner());
         let kind =
             if let Some(pb::routine::Work::Watch(_)) = routine.work { "watch" } else { "schedule" };
         let location = routine.place.as_ref().map_or("", |place| &place.location);
@@ -77,6 +78,7 @@ impl jobs_server::Jobs for Admin {
             self.jobs.through(engine).remove_routine(name.clone()).await?;
             Ok(pb::RemoveRoutineReply {})
         };
-        self.audited(&origin(&request), &format!("remove the routine {name}"), remove).await
+        self.audited(&Origin::of_call(&request), &format!("remove the routine {name}"), remove)
+            .await
     }
 }

@@ -23,10 +23,10 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::bulk::{Jobs, printable};
 use crate::catalog::Catalogs;
 use crate::epap::{Kind, pdbi};
-use crate::front::{Front, Interface, Origin};
-use crate::net;
+use crate::front::{Front, Origin};
 use crate::proto::v1::{self as pb, admin_server, change_setting_request};
 use crate::rtdb::Rtdb;
+use crate::sds::relay::Relay;
 use crate::settings::{Change, ChangeError, DECLARED, Declared};
 use crate::store::{self, Space, Table};
 use crate::txn::{Engine, Note, Refused};
@@ -43,6 +43,7 @@ pub(crate) struct Admin {
     pub pdbi: Arc<pdbi::Service>,
     pub rtdb: Rtdb,
     pub jobs: Jobs,
+    pub relay: Relay,
     pub catalogs: Catalogs,
     pub space: Space,
     pub monitor: Arc<Monitor>,
@@ -56,15 +57,6 @@ impl Deref for Admin {
     fn deref(&self) -> &Front {
         &self.front
     }
-}
-
-/// Who calls: the console says, and a gRPC connection shows.
-fn origin<T>(request: &Request<T>) -> Origin {
-    request.extensions().get().cloned().unwrap_or_else(|| {
-        let address = request.remote_addr().unwrap_or(([0; 4], 0).into());
-        let user = request.peer_certs().map(|chain| net::holder_name(&chain)).unwrap_or_default();
-        Origin::new(Interface::Admin, address, &user)
-    })
 }
 
 impl Admin {
@@ -173,7 +165,7 @@ impl admin_server::Admin for Admin {
         request: Request<pb::ChangeSettingRequest>,
     ) -> Reply<pb::SettingsReply> {
         use change_setting_request::Change as Asked;
-        let (origin, request) = (origin(&request), request.into_inner());
+        let (origin, request) = (Origin::of_call(&request), request.into_inner());
         let setting = Declared::named(&request.name).map_err(Status::not_found)?;
         let (verb, value, change) =
             match request.change.ok_or_else(|| Status::invalid_argument("no change is given"))? {
@@ -196,7 +188,7 @@ impl admin_server::Admin for Admin {
     }
 
     async fn export(&self, request: Request<pb::ExportRequest>) -> Reply<Self::ExportStream> {
-        let pb::Actor { address, user, .. } = origin(&request).actor(0);
+        let pb::Actor { address, user, .. } = Origin::of_call(&request).actor(0);
         tracing::info!(from = address, user, "an export begins");
         let chunks = self.jobs.export(request.get_ref()).await?;
         Ok(Response::new(chunks.map_ok(|data| pb::ExportChunk { data }).err_into().boxed()))
@@ -210,7 +202,7 @@ impl admin_server::Admin for Admin {
         &self,
         request: Request<pb::SwitchoverRequest>,
     ) -> Reply<pb::SwitchoverReply> {
-        let (origin, request) = (origin(&request), request.into_inner());
+        let (origin, request) = (Origin::of_call(&request), request.into_inner());
         let to = if request.to.is_empty() { "" } else { " --to " };
         let command =
             format!("switchover{to}{}{}", request.to, if request.force { " --force" } else { "" });
@@ -222,7 +214,7 @@ impl admin_server::Admin for Admin {
         request: Request<pb::ChangeMembersRequest>,
     ) -> Reply<pb::ChangeMembersReply> {
         use pb::change_members_request::Change as Asked;
-        let (origin, request) = (origin(&request), request.into_inner());
+        let (origin, request) = (Origin::of_call(&request), request.into_inner());
         let command = match &request.change {
             Some(Asked::Add(address)) => format!("member add {}={address}", request.name),
             Some(Asked::Promote(_)) => format!("member promote {}", request.name),
@@ -240,7 +232,12 @@ impl admin_server::Admin for Admin {
         let remove = async |engine| {
             self.rtdb.remove(&engine, clli, *cardloc).await.map(|()| pb::RemoveCardReply {})
         };
-        self.audited(&origin(&request), &format!("cards remove {clli} {cardloc:04}"), remove).await
+        self.audited(
+            &Origin::of_call(&request),
+            &format!("cards remove {clli} {cardloc:04}"),
+            remove,
+        )
+        .await
     }
 
     async fn verify(&self, _: Request<pb::VerifyRequest>) -> Reply<pb::VerifyReply> {

@@ -2,7 +2,8 @@
 
 use tonic::{Request, Response, Status};
 
-use super::{Admin, Reply, origin, users};
+use super::{Admin, Reply, users};
+use crate::front::Origin;
 use crate::proto::v1::{self as pb, operations_server};
 use crate::settings::Access;
 use crate::store::blocking;
@@ -52,7 +53,7 @@ impl operations_server::Operations for Admin {
             self.log_alone(&engine).await;
             Ok(pb::CloseConnectionReply {})
         };
-        self.audited(&origin(&request), &format!("connections close {id}"), close).await
+        self.audited(&Origin::of_call(&request), &format!("connections close {id}"), close).await
     }
 
     async fn read_log(&self, request: Request<pb::ReadLogRequest>) -> Reply<pb::ReadLogReply> {
@@ -66,7 +67,7 @@ impl operations_server::Operations for Admin {
 
     async fn set_user(&self, request: Request<pb::SetUserRequest>) -> Reply<pb::User> {
         let (origin, request, demand) =
-            (origin(&request), request.into_inner(), self.settings.get().demand());
+            (Origin::of_call(&request), request.into_inner(), self.settings.get().demand());
         let command = format!("user set {} --role {}", request.name, request.role);
         self.audited(&origin, &command, |engine| users::set(engine, demand, request)).await
     }
@@ -77,7 +78,7 @@ impl operations_server::Operations for Admin {
     ) -> Reply<pb::RemoveUserReply> {
         let (name, demand) = (&request.get_ref().name, self.settings.get().demand());
         let remove = |engine| users::remove(engine, demand, name.clone());
-        self.audited(&origin(&request), &format!("user remove {name}"), remove).await?;
+        self.audited(&Origin::of_call(&request), &format!("user remove {name}"), remove).await?;
         Ok(Response::new(pb::RemoveUserReply {}))
     }
 }

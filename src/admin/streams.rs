@@ -9,6 +9,7 @@ use tonic::{Request, Status, Streaming};
 use super::{Admin, Replies};
 use crate::epap::pdbi::Dialect;
 use crate::front::Caller;
+use crate::front::Origin;
 use crate::proto::v1 as pb;
 use crate::store::{Image, backup};
 
@@ -27,7 +28,7 @@ pub(super) fn pdbi(
     admin: &Admin,
     request: Request<Streaming<pb::PdbiBytes>>,
 ) -> Result<Replies<pb::PdbiBytes>, Status> {
-    let origin = super::origin(&request);
+    let origin = Origin::of_call(&request);
     let place = admin.place().ok_or_else(|| Status::resource_exhausted("too many connections"))?;
     let requests = StreamReader::new(
         request.into_inner().map_ok(|message| message.data).map_err(io::Error::other),

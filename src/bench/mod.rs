@@ -1,8 +1,8 @@
-//! Loads for a PDBI server or a card. All connections of a load share one thread.
+//! Loads for a PDBI server, an XML server or a card. All connections of a load share one thread.
 
 pub(crate) mod lookups;
 pub(crate) mod numbers;
-pub(crate) mod pdbi;
+pub(crate) mod requests;
 mod tally;
 
 pub(crate) use tally::Measured;

@@ -163,7 +163,10 @@ impl Jobs {
         if prost::Message::encoded_len(options) > OPTIONS_BYTES_MAX {
             return Err(Error::Invalid("the options are longer than 1 KiB".into()));
         }
-        self.formats.reader(options, &[], &self.settings.get()).map(drop).map_err(Error::Invalid)
+        self.formats
+            .reader(options, "", &[], &self.settings.get())
+            .map(drop)
+            .map_err(Error::Invalid)
     }
 
     /// Either a `routine` is named, or the user that it is `started_by`.

@@ -10,11 +10,13 @@
 //! - No line is applied unless the whole file has come, and can be read.
 //! - Memory does not grow with the file.
 
+pub(crate) mod cells;
 mod export;
 mod import;
 mod jobs;
 mod ledger;
 pub(crate) mod log;
+pub(crate) mod marks;
 mod place;
 mod routines;
 mod source;
@@ -23,7 +25,7 @@ mod supervisor;
 mod text;
 mod watch;
 
-use crate::clock::now_s as now;
+use crate::clock::{now_s as now, utc};
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
 use crate::store::{self, View};
@@ -34,8 +36,8 @@ use jobs::UPLOAD_BYTES_MAX;
 pub(crate) use source::Packer;
 pub(crate) use text::{Line, Lines, decode_text};
 
-/// A longer line of a file is refused.
-pub(crate) const LINE_BYTES_MAX: usize = 8 << 10;
+/// A longer line of a file is refused. A format may have a lower limit.
+pub(crate) const LINE_BYTES_MAX: usize = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -85,9 +87,16 @@ pub(crate) trait Command: Send {
 pub(crate) trait Reader: Send {
     /// Passes on each command of the line with its text.
     fn read(&mut self, line: &Line, found: &mut dyn FnMut(&str, Parsed));
-    fn read_deferred(&self, text: &str) -> Parsed;
+
+    fn read_deferred(&self, _text: &str) -> Parsed {
+        unreachable!("no command of this format defers anything")
+    }
+
     /// What the user should know of how the file is read, if anything.
-    fn remark(&self) -> String;
+    fn remark(&self) -> String {
+        String::new()
+    }
+
     /// How some line must start if the file is whole.
     fn end_mark(&self) -> Option<&'static str>;
 }
@@ -101,10 +110,11 @@ pub(crate) trait Exporter: Send {
 
 /// Errors are for the user, and say what is wrong with the options or the file.
 pub(crate) trait Formats: Sync {
-    /// `start` is the file's first lines, which may be none.
+    /// `name` and `start` are the file's name and first lines, which may be none.
     fn reader(
         &self,
         options: &ImportOptions,
+        name: &str,
         start: &[Line],
         settings: &Settings,
     ) -> std::result::Result<Box<dyn Reader>, String>;
@@ -115,10 +125,6 @@ pub(crate) trait Formats: Sync {
         mode: Mode,
         settings: &Settings,
     ) -> std::result::Result<Box<dyn Exporter>, String>;
-}
-
-fn utc(seconds: u64) -> jiff::Timestamp {
-    jiff::Timestamp::from_second(seconds as i64).unwrap_or(jiff::Timestamp::MAX)
 }
 
 /// Text of a user's, made safe for one line of a log or a terminal.

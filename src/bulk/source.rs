@@ -110,7 +110,7 @@ impl<'a> Source<'a> {
 
 fn reader(formats: &dyn Formats, entry: &Entry, start: &[Line]) -> Result<Box<dyn Reader>> {
     let (options, settings) = entry.reading();
-    formats.reader(&options, start, &settings).map_err(Error::Invalid)
+    formats.reader(&options, &entry.job.name, start, &settings).map_err(Error::Invalid)
 }
 
 /// Fails if the first bytes of a longer file are enough to tell that it is of the wrong kind.
@@ -141,7 +141,7 @@ pub(super) fn survey(
     }
     if missing.is_some() {
         let why = "the file is an export that has been cut short; \
-                   to import it all the same, delete its first line";
+                   to import it all the same, delete the line that says \"pdba export\"";
         return Err(Error::Invalid(why.into()));
     }
     Ok((reader, count))

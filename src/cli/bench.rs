@@ -1,5 +1,6 @@
 //! `pdba bench`.
 
+use std::cell::Cell;
 use std::io::{BufWriter, Write, stdout};
 use std::time::Duration;
 
@@ -7,7 +8,8 @@ use clap::{Args, Subcommand, value_parser};
 
 use super::say;
 use crate::bench::numbers::{DNS_MAX, port};
-use crate::bench::{Measured, lookups, pdbi};
+use crate::bench::requests::{Load, Work};
+use crate::bench::{Measured, lookups};
 use crate::net::{self, Address, Dialer, Role, Tls};
 
 #[derive(Subcommand)]
@@ -16,7 +18,21 @@ pub(super) enum Bench {
     Write(Requests),
     /// Retrieve those numbers from a PDBI server that has no others
     Read(Requests),
-    /// Ask a card for them in batches
+    /// Route made-up MSISDNs in an SDS, where they stay
+    Xml {
+        /// The XML port
+        #[arg(value_name = "HOST[:PORT]", value_parser = |text: &str| Address::parse(text, net::XML_PORT))]
+        server: Address,
+        /// A destination that the server has
+        #[arg(long, value_name = "NAME")]
+        ltehss: String,
+        /// How many of them the server has already
+        #[arg(long, default_value_t = 0, value_parser = value_parser!(u64).range(..DNS_MAX))]
+        after: u64,
+        #[command(flatten)]
+        pace: Pace,
+    },
+    /// Ask a card for the ported numbers in batches
     Lookup {
         /// The card's look-up port
         #[arg(value_name = "HOST[:PORT]", value_parser = |text: &str| Address::parse(text, net::LOOKUP_PORT))]
@@ -45,15 +61,21 @@ pub(super) struct Requests {
     /// The PDBI port
     #[arg(value_name = "HOST[:PORT]", value_parser = |text: &str| Address::parse(text, net::PDBI_PORT))]
     server: Address,
+    /// local, quorum, site or dsm, for a pdba node [default: its setting]
+    #[arg(long, value_parser = ["local", "quorum", "site", "dsm"])]
+    durability: Option<String>,
+    #[command(flatten)]
+    pace: Pace,
+}
+
+#[derive(Args)]
+pub(super) struct Pace {
     /// Requests in flight on each connection
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=1024))]
     depth: u16,
     /// Requests a second in all [default: as many as it takes]
     #[arg(long, value_parser = value_parser!(u32).range(1..))]
     rate: Option<u32>,
-    /// local, quorum, site or dsm, for a pdba node [default: its setting]
-    #[arg(long, value_parser = ["local", "quorum", "site", "dsm"])]
-    durability: Option<String>,
     #[command(flatten)]
     runs: Runs,
 }
@@ -87,17 +109,30 @@ impl Runs {
     }
 }
 
+impl Pace {
+    async fn load(
+        self,
+        server: Address,
+        work: Work,
+        durability: Option<String>,
+        after: u64,
+    ) -> anyhow::Result<()> {
+        let Self { depth, rate, runs } = self;
+        let (connections, depth, time) =
+            (runs.connections, depth.into(), Duration::from_secs(runs.seconds));
+        let (load, written) =
+            (Load { server, work, connections, depth, rate, durability, time }, Cell::new(after));
+        runs.report(async || load.run(&written).await).await
+    }
+}
+
 impl Bench {
     pub async fn run(self, tls: Option<Tls>) -> anyhow::Result<()> {
-        let writes = matches!(self, Self::Write(_));
         match self {
-            Self::Write(requests) | Self::Read(requests) => {
-                let Requests { server, depth, rate, durability, runs } = requests;
-                let (connections, depth, time) =
-                    (runs.connections, depth.into(), Duration::from_secs(runs.seconds));
-                let load =
-                    pdbi::Load { server, writes, connections, depth, rate, durability, time };
-                runs.report(async || load.run().await).await
+            Self::Write(it) => it.pace.load(it.server, Work::Write, it.durability, 0).await,
+            Self::Read(it) => it.pace.load(it.server, Work::Read, it.durability, 0).await,
+            Self::Xml { server, ltehss, after, pace } => {
+                pace.load(server, Work::WriteXml(ltehss), None, after).await
             }
             Self::Lookup { card, dns, batch, runs } => {
                 let dialer =

@@ -24,7 +24,7 @@ pub(super) struct Export {
 
 #[derive(Args)]
 pub(super) struct Options {
-    /// pdbi, or raw text delimited by comma, pipe or space [default: pdbi]
+    /// pdbi, or raw text delimited by comma, pipe or space; for SDS sds-csv, sds-KIND, sds-xml or hlrr [default: pdbi]
     #[arg(long)]
     format: Option<String>,
     /// Of delimited text: later or 2007 [default: later]

@@ -5,13 +5,15 @@ use std::time::Duration;
 use anyhow::Context;
 use clap::{ArgGroup, Args};
 use serde_json::{Map, Value, json};
+use tonic::transport::Channel;
 
 use super::say;
 use crate::net::{self, Address, Dialer, Role, Tls, describe};
 use crate::proto::v1::answer::Found;
+use crate::proto::v1::identity::Of;
 use crate::proto::v1::lookup_client::LookupClient;
 use crate::proto::v1::question::About;
-use crate::proto::v1::{Answer, Equipment, Question, Questions};
+use crate::proto::v1::{Answer, Equipment, Identities, Identity, Question, Questions, Resolution};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -27,6 +29,15 @@ pub(super) struct Lookup {
     /// Handsets
     #[arg(long, group = "question", value_delimiter = ',')]
     imei: Vec<String>,
+    /// Ask for the Diameter destinations of the numbers and the IMSI instead
+    #[arg(long, conflicts_with = "imei")]
+    sds: bool,
+    /// Network access identifiers, whose Diameter destinations are wanted
+    #[arg(long, group = "question", value_name = "USER@HOST", conflicts_with = "imei")]
+    nai: Vec<String>,
+    /// The same for external ids
+    #[arg(long, group = "question", value_name = "NAME@DOMAIN", conflicts_with = "imei")]
+    external_id: Vec<String>,
     /// The card's look-up port
     #[arg(long, env = "PDBA_CARD", value_name = "HOST[:PORT]", default_value = "127.0.0.1", value_parser = card_address)]
     card: Address,
@@ -41,6 +52,9 @@ fn card_address(text: &str) -> Result<Address, String> {
 
 impl Lookup {
     pub async fn run(self, tls: Option<Tls>) -> anyhow::Result<()> {
+        if self.sds || !self.nai.is_empty() || !self.external_id.is_empty() {
+            return self.resolve(tls).await;
+        }
         let subscriber = self.imsi.clone().filter(|_| self.imei.is_empty());
         let equipment = |imei: &String| {
             About::Equipment(Equipment {
@@ -72,6 +86,71 @@ impl Lookup {
         }
         Ok(())
     }
+
+    async fn resolve(self, tls: Option<Tls>) -> anyhow::Result<()> {
+        let kinds: [(_, fn(_) -> _); 4] = [
+            (self.dns, Of::Msisdn),
+            (Vec::from_iter(self.imsi), Of::Imsi),
+            (self.nai, Of::Nai),
+            (self.external_id, Of::ExternalId),
+        ];
+        let asked = kinds.iter().flat_map(|(texts, of)| {
+            texts.iter().map(move |text| (text, Identity { of: Some(of(text.clone())) }))
+        });
+        let (texts, identities): (Vec<_>, _) = asked.unzip();
+        let resolved = answered(
+            &self.card,
+            client(&self.card, tls)?.resolve(Identities { identities }).await,
+        )?;
+        for (text, Resolution { level, kind, name, blacklisted, destinations }) in
+            texts.into_iter().zip(resolved.resolutions)
+        {
+            if self.json {
+                let servers = destinations.iter().map(|it| {
+                    (&*it.r#type, json!({ "name": it.name, "fqdn": it.fqdn, "realm": it.realm }))
+                });
+                let (found, servers) = (!kind.is_empty(), Value::from_iter(servers));
+                say!(
+                    "{}",
+                    json!({ "identity": text, "found": found, "kind": kind, "name": name, "blacklisted": blacklisted, "destinations": servers, "level": level })
+                )?;
+                continue;
+            }
+            let mut facts = Vec::from_iter(destinations.iter().map(|it| {
+                let place = [&*it.fqdn, &*it.realm].into_iter().filter(|part| !part.is_empty());
+                let place = Vec::from_iter(place).join(" in ");
+                format!(
+                    "{} {}{}",
+                    it.r#type,
+                    it.name,
+                    if place.is_empty() { place } else { format!(" ({place})") }
+                )
+            }));
+            facts.push(match &*kind {
+                "" => "not found".into(),
+                _ if blacklisted => "blacklisted".into(),
+                _ => format!("by {kind} {name}"),
+            });
+            say!("{text}: {}, level {level}", facts.join(", "))?;
+        }
+        Ok(())
+    }
+}
+
+fn client(card: &Address, tls: Option<Tls>) -> anyhow::Result<LookupClient<Channel>> {
+    Ok(LookupClient::new(
+        Dialer { tls, to: Role::Card, from: None, patience: PATIENCE }.channel(card)?,
+    ))
+}
+
+fn answered<T>(
+    card: &Address,
+    reply: Result<tonic::Response<T>, tonic::Status>,
+) -> anyhow::Result<T> {
+    Ok(reply
+        .map_err(describe)
+        .with_context(|| format!("the card at {card} gave no answer"))?
+        .into_inner())
 }
 
 pub(super) async fn ask(
@@ -79,12 +158,8 @@ pub(super) async fn ask(
     tls: Option<Tls>,
     asked: Vec<About>,
 ) -> anyhow::Result<Vec<Answer>> {
-    let channel = Dialer { tls, to: Role::Card, from: None, patience: PATIENCE }.channel(card)?;
-    let questions = Questions {
-        questions: asked.into_iter().map(|about| Question { about: Some(about) }).collect(),
-    };
-    let answers = LookupClient::new(channel).find_all(questions).await.map_err(describe);
-    Ok(answers.with_context(|| format!("the card at {card} gave no answer"))?.into_inner().answers)
+    let questions = asked.into_iter().map(|about| Question { about: Some(about) }).collect();
+    Ok(answered(card, client(card, tls)?.find_all(Questions { questions }).await)?.answers)
 }
 
 pub(super) fn in_words(answer: &Answer) -> String {

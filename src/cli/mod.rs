@@ -18,6 +18,7 @@ mod lookup;
 mod manual;
 mod records;
 mod routines;
+mod sds;
 mod serve;
 mod settings;
 mod shell;
@@ -74,9 +75,9 @@ enum Command {
     Lookup(lookup::Lookup),
     /// Show the cards and how far they are
     Cards(cards::Cards),
-    /// Apply a file of PDBI commands, delimited text or a CSV
+    /// Apply a file of PDBI commands, delimited text, CSV or XML
     Import(import::Import),
-    /// Write the database as PDBI commands or delimited text
+    /// Write EPAP's data as PDBI commands or delimited text, or SDS's as CSV or XML
     Export(export::Export),
     /// List or cancel imports and scheduled exports, or print a result log
     Jobs(jobs::Jobs),
@@ -87,6 +88,10 @@ enum Command {
     /// List, add, move or remove IMSI ranges
     #[command(subcommand)]
     ImsiRange(imsi_ranges::ImsiRange),
+    /// Show how far SDS's numbers have been relayed to a PDBI server, or audit that
+    Relay(sds::Relay),
+    /// Keep a copy of SDS's data in MySQL or MariaDB
+    QueryServer(sds::QueryServer),
     /// Send PDBI requests from a prompt or a pipe
     Shell(shell::Options),
     /// Show what the database holds, and how each node is
@@ -119,7 +124,7 @@ enum Command {
     Verify,
     /// Start a new cluster from one survivor, when the majority is gone for good
     Recover(cluster::Recover),
-    /// Load a PDBI server or a card, and say how fast it is
+    /// Load a PDBI server, an XML server or a card, and say how fast it is
     #[command(subcommand)]
     Bench(bench::Bench),
     /// Make a certificate authority and certificates
@@ -184,6 +189,8 @@ async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     match cli.command {
         Command::Import(import) => return import.run(&nodes()?).await,
         Command::Verify => return cluster::verify(&nodes()?).await,
+        Command::Relay(relay) => return relay.run(&nodes()?).await,
+        Command::QueryServer(server) => server.run(&nodes()?, cli.log_format).await,
         Command::Demo(demo) => demo.run().await,
         Command::Serve(serve) => serve.run(tls, cli.log_format).await,
         Command::Dsm(dsm) => dsm.run(tls.as_deref(), cli.log_format).await,

@@ -13,8 +13,9 @@ use tokio::runtime::{Builder, Runtime};
 
 use super::LogFormat;
 use crate::admin::http;
+use crate::epap::pdbi::Dialect;
 use crate::net::{self, Dialer, Door, Named, Role, Tls};
-use crate::node::Ended;
+use crate::node::{Ended, Protocol};
 use crate::{cluster, node, store};
 
 const LOG_BYTES_MIN: u64 = 256 << 10;
@@ -51,6 +52,15 @@ pub(super) struct Serve {
     /// A port for PDBI over TLS, which needs --tls [default: off]
     #[arg(long, value_name = "PORT")]
     pdbi_tls_port: Option<Port>,
+    /// The port for SDS's XML, or off [default: 5875]
+    #[arg(long, value_name = "PORT")]
+    xml_port: Option<Port>,
+    /// The port for SDS's SOAP, or off [default: 5876, or 5877 with --soap-tls]
+    #[arg(long, value_name = "PORT")]
+    soap_port: Option<Port>,
+    /// A folder with cert.pem, key.pem and the ca.pem of its clients, to serve SOAP with mutual TLS
+    #[arg(long, value_name = "DIR")]
+    soap_tls: Option<PathBuf>,
     /// The gRPC port, or off [default: this node's in --cluster, or 5874]
     #[arg(long, value_name = "PORT")]
     grpc_port: Option<Port>,
@@ -195,6 +205,9 @@ impl Serve {
             pdbi_port: self.pdbi_port.or(file.pdbi_port),
             pdbi_udr_port: self.pdbi_udr_port.or(file.pdbi_udr_port),
             pdbi_tls_port: self.pdbi_tls_port.or(file.pdbi_tls_port),
+            xml_port: self.xml_port.or(file.xml_port),
+            soap_port: self.soap_port.or(file.soap_port),
+            soap_tls: self.soap_tls.or(file.soap_tls),
             grpc_port: self.grpc_port.or(file.grpc_port),
             http_port: self.http_port.or(file.http_port),
             http_tls: self.http_tls.or(file.http_tls),
@@ -246,11 +259,27 @@ impl Serve {
                 Door::new(listen, tls.as_ref(), self.insecure).map(|door| (address, door))
             })
             .transpose()?;
-        let pdbi_tls = address(self.pdbi_tls_port, None).map(|address| {
-            anyhow::Ok((address, tls.clone().context("--pdbi-tls-port needs --tls")?))
+        let pdbi_tls = address(self.pdbi_tls_port, None);
+        ensure!(pdbi_tls.is_none() || tls.is_some(), "--pdbi-tls-port needs --tls");
+        let soap_tls = self.soap_tls.map(|folder| Tls::acceptor_from(&folder, true)).transpose()?;
+        let soap = address(
+            self.soap_port,
+            Some(if soap_tls.is_some() { net::SOAP_TLS_PORT } else { net::SOAP_PORT }),
+        );
+        let [epap, udr] = [Dialect::Epap, Dialect::Udr].map(Protocol::Pdbi);
+        let ports = [
+            ("PDBI", address(self.pdbi_port, Some(net::PDBI_PORT)), epap, None),
+            ("PDBI for UDR's clients", address(self.pdbi_udr_port, None), udr, None),
+            ("PDBI over TLS", pdbi_tls, epap, tls.as_ref().map(Tls::acceptor)),
+            ("XML", address(self.xml_port, Some(net::XML_PORT)), Protocol::Xml, None),
+            ("SOAP", soap, Protocol::Soap, soap_tls),
+        ]
+        .map(|(name, address, protocol, tls)| {
+            Some(node::Port { name, address: address?, protocol, tls })
         });
 
-        let own_certificate = self.http_tls.as_deref().map(Tls::acceptor_from).transpose()?;
+        let own_certificate =
+            self.http_tls.map(|folder| Tls::acceptor_from(&folder, false)).transpose()?;
         let http_door = http::Door {
             tls: own_certificate.or(tls.as_ref().map(Tls::acceptor)),
             trusts_loopback: tls.is_none(),
@@ -273,9 +302,7 @@ impl Serve {
             client_threads: Box::leak(Box::new(runtime("clients")?)).handle().clone(),
             memory_bytes: (memory_mib as usize) << 20,
             reserve_bytes: u64::from(self.reserve_mib.unwrap_or(128).max(1)) << 20,
-            pdbi: address(self.pdbi_port, Some(net::PDBI_PORT)),
-            pdbi_udr: address(self.pdbi_udr_port, None),
-            pdbi_tls: pdbi_tls.transpose()?,
+            ports: ports.into_iter().flatten().collect(),
             grpc: grpc_door,
             http: address(self.http_port, Some(net::HTTP_PORT)).map(|address| (address, http_door)),
             cluster: cluster::Options {
@@ -306,7 +333,10 @@ fn read(path: &Path) -> anyhow::Result<Serve> {
         let line = text.lines().nth(number).unwrap_or_default().trim();
         anyhow!("line {} ({line}): {}", number + 1, error.message().trim())
     })?;
-    for relative in [&mut file.data, &mut file.tls, &mut file.http_tls].into_iter().flatten() {
+    for relative in [&mut file.data, &mut file.tls, &mut file.http_tls, &mut file.soap_tls]
+        .into_iter()
+        .flatten()
+    {
         *relative = path.parent().unwrap_or(Path::new("")).join(&relative);
     }
     Ok(file)

@@ -12,6 +12,7 @@ use crate::epap::lookup::Question;
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::{self as pb, Answer, Level};
 use crate::rtdb::Status;
+use crate::sds::resolve::Identity;
 use crate::store::blocking;
 
 /// Why a card must load again.
@@ -59,6 +60,15 @@ impl Card {
             Ok(Answer { level: copy.level, found: question.answer(copy).or(Err(NotLoaded))? })
         };
         questions.iter().map(answer).collect()
+    }
+
+    pub fn resolve(&self, identities: &[Identity]) -> Result<Vec<pb::Resolution>, NotLoaded> {
+        let copy = self.copy.read();
+        let copy = copy.as_ref().ok_or(NotLoaded)?;
+        identities
+            .iter()
+            .map(|identity| identity.resolve(copy, copy.level).or(Err(NotLoaded)))
+            .collect()
     }
 
     /// Each value that DNs share is read only once.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::packed::Packed;
-use crate::epap::lookup::{SINGLE_NUMBER_TABLES, is_common};
+use crate::models::{is_common, single_number_tables};
 use crate::proto::v1::Row;
 use crate::store::{self, Read, Result, Rows, Table};
 
@@ -19,7 +19,7 @@ pub(crate) struct Copy {
     /// Kept up as rows change, for comparing with the stream's.
     pub checksum: u64,
     pub rows: u64,
-    packed: [Packed; 3],
+    packed: Vec<Packed>,
     /// Blocks, entities, and tables that only a later version knows. Each value has its row's hash.
     others: BTreeMap<Bytes, (Bytes, u64)>,
     others_bytes: usize,
@@ -39,7 +39,7 @@ impl Audit {
 
 impl Copy {
     pub fn new(database_id: u64, level: u64) -> Self {
-        let packed = SINGLE_NUMBER_TABLES.map(Packed::new);
+        let packed = single_number_tables().map(Packed::new).collect();
         Self {
             database_id,
             level,
@@ -141,7 +141,7 @@ impl Read for Copy {
 
     fn scan<'a>(&'a self, from: &[u8], until: &[u8]) -> Rows<'a> {
         assert!(
-            !SINGLE_NUMBER_TABLES.contains(&Table::of(from)),
+            single_number_tables().all(|table| table != Table::of(from)),
             "a card does not list single numbers"
         );
         Box::new(

@@ -8,6 +8,7 @@ use super::card::NotLoaded;
 use super::{Card, EirLog};
 use crate::epap::lookup::Question;
 use crate::proto::v1::{self as pb, lookup_server};
+use crate::sds::resolve::Identity;
 
 const QUESTIONS_MAX: usize = 10_000;
 
@@ -79,6 +80,19 @@ impl lookup_server::Lookup for Lookup {
             .try_for_each(|bits| Question::of_dn(*bits).map(drop))
             .map_err(Status::invalid_argument)?;
         Ok(Response::new(self.card.route(dns)?))
+    }
+
+    async fn resolve(
+        &self,
+        request: Request<pb::Identities>,
+    ) -> Result<Response<pb::Resolutions>, Status> {
+        let check = |identity: &pb::Identity| {
+            Identity::new(identity.of.as_ref().ok_or("an identity is empty")?)
+        };
+        let identities =
+            batch(&request.get_ref().identities)?.iter().map(check).collect::<Result<Vec<_>, _>>();
+        let resolutions = self.card.resolve(&identities.map_err(Status::invalid_argument)?)?;
+        Ok(Response::new(pb::Resolutions { resolutions }))
     }
 
     async fn find_all(

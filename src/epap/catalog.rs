@@ -68,7 +68,7 @@ const fn kind(
     title: &'static str,
     fields: &'static [&'static [Field]],
 ) -> catalog::Kind {
-    catalog::Kind { name, title, table: of.table(), fields }
+    catalog::Kind { model: "EPAP", name, title, table: of.table(), fields }
 }
 
 #[rustfmt::skip]

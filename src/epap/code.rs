@@ -2,34 +2,11 @@
 
 use super::entity::Usage;
 use super::records::{Dn, Imei, Imsi};
+use crate::codes::codes;
 use crate::front::Verdict;
 use crate::number::{Number, Span};
 use crate::store;
 use crate::txn::{HandOverError, Holder, Refused};
-
-macro_rules! codes {
-    ($($variant:ident = $number:literal $name:literal,)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(crate) enum Code {
-            $($variant = $number,)*
-        }
-
-        impl Code {
-            pub fn from_number(number: u32) -> Option<Self> {
-                match number {
-                    $($number => Some(Self::$variant),)*
-                    _ => None,
-                }
-            }
-
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $name,)*
-                }
-            }
-        }
-    };
-}
 
 codes! {
     Success = 0 "SUCCESS",

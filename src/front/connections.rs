@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::clock;
 use crate::keywords::keywords;
 use crate::proto::v1::Actor;
 use crate::settings::{Access, Settings};
+use crate::{clock, net};
 
-keywords! { Interface { Pdbi = "pdbi", Admin = "admin", Console = "console" } }
+keywords! { Interface { Pdbi = "pdbi", Xml = "xml", Soap = "soap", Admin = "admin", Console = "console" } }
 
 /// Where a connection or a call came from.
 #[derive(Clone, Debug)]
@@ -30,6 +30,15 @@ impl Origin {
     pub fn new(interface: Interface, address: SocketAddr, user: &str) -> Self {
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
         Self { interface, address, user: user.into(), closed: CancellationToken::new() }
+    }
+
+    /// Who calls the admin API: the console says, and a gRPC connection shows.
+    pub fn of_call<T>(request: &tonic::Request<T>) -> Self {
+        request.extensions().get().cloned().unwrap_or_else(|| {
+            let address = request.remote_addr().unwrap_or(([0; 4], 0).into());
+            let user = request.peer_certs().map(|chain| net::holder_name(&chain));
+            Self::new(Interface::Admin, address, &user.unwrap_or_default())
+        })
     }
 
     /// The others have doors of their own. Whoever has passed one could change the settings anyway.

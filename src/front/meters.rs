@@ -161,6 +161,8 @@ pub(crate) struct Meters {
     pub imported: IntCounter,
     pub imports: Ended,
     pub exports: Ended,
+    pub relay_sent: IntCounter,
+    pub relayed: Ended,
     interfaces: Vec<Counts>,
 }
 
@@ -179,6 +181,17 @@ impl Meters {
             imported: counter("pdba_messages_imported_total", "Commands and rows that imports ran"),
             imports: ended("imports"),
             exports: ended("exports"),
+            relay_sent: counter("pdba_relay_messages_sent_total", "Writes that the relay has sent"),
+            relayed: Ended {
+                succeeded: counter(
+                    "pdba_relay_numbers_succeeded_total",
+                    "Numbers that the relay has put right",
+                ),
+                failed: counter(
+                    "pdba_relay_numbers_failed_total",
+                    "Numbers that the relay's server has refused",
+                ),
+            },
             interfaces: Interface::ALL.iter().map(|it| Counts::new(&registry, *it)).collect(),
             registry,
         }

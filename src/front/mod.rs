@@ -11,8 +11,10 @@ mod connections;
 mod errors;
 mod meters;
 mod proxy;
+mod socket;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -27,13 +29,16 @@ use crate::cluster::Cluster;
 use crate::net;
 use crate::settings::Live;
 use crate::store::Folder;
-use crate::txn::Engine;
+use crate::txn::{Engine, Refused};
 pub(crate) use connections::{Connections, Interface, Origin, Registration};
 pub(crate) use errors::ErrorLog;
 pub(crate) use meters::{Exchanges, Meters, Open, Verdict};
+pub(crate) use socket::{Framer, Outbox};
 
 /// Sockets that have not connected yet, or are being closed. Any more are dropped at once.
 const UNCONNECTED_MAX: usize = 1024;
+/// How long a socket that is being closed gets to do so in order.
+pub(crate) const LINGER: Duration = Duration::from_secs(1);
 
 pub(crate) struct Front {
     pub engine: Engine,
@@ -185,6 +190,36 @@ impl Front {
             () = origin.closed.cancelled() => None,
             () = self.settings.wait_for(|settings| origin.access(settings).is_none()) => None,
         }
+    }
+
+    /// Reads to the end. Closing a socket with input unread resets it, which can lose replies.
+    pub async fn linger<Frame>(
+        &self,
+        place: Option<OwnedSemaphorePermit>,
+        framer: &mut Framer<impl AsyncRead + Unpin, Frame>,
+    ) {
+        if let Some(_place) = place.or_else(|| self.place()) {
+            _ = tokio::time::timeout(LINGER, framer.discard()).await;
+        }
+    }
+
+    /// Waits for the write lock, but not on behalf of a client that has gone: its write would land
+    /// long after it had given up, perhaps on top of a newer one.
+    pub async fn wait_for_lock<T, F: Future<Output = Result<T, Refused>>>(
+        &self,
+        wait: Duration,
+        gone: impl Future<Output = ()>,
+        acquire: impl Fn(Duration) -> F,
+    ) -> Result<T, Refused> {
+        if !wait.is_zero() {
+            tokio::select! {
+                biased;
+                acquired = acquire(wait) => return acquired,
+                () = gone => {}
+                () = self.stopping.cancelled() => {}
+            }
+        }
+        acquire(Duration::ZERO).await
     }
 
     /// A place among the connections, unless there are too many.

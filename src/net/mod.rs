@@ -21,6 +21,9 @@ pub(crate) use tls::{Role, Tls, holder_name};
 
 pub(crate) const PDBI_PORT: u16 = 5873;
 pub(crate) const GRPC_PORT: u16 = 5874;
+pub(crate) const XML_PORT: u16 = 5875;
+pub(crate) const SOAP_PORT: u16 = 5876;
+pub(crate) const SOAP_TLS_PORT: u16 = 5877;
 pub(crate) const HTTP_PORT: u16 = 5880;
 pub(crate) const LOOKUP_PORT: u16 = 5890;
 

@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::client::verify_server_name;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use tokio_rustls::rustls::server::ParsedCertificate;
+use tokio_rustls::rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
 
 pub(super) const CA_FILE: &str = "ca.pem";
@@ -58,12 +58,24 @@ pub(crate) fn holder_name(chain: &[CertificateDer]) -> String {
     name().unwrap_or_default()
 }
 
-fn acceptor(chain: &[u8], key: &[u8]) -> anyhow::Result<TlsAcceptor> {
+/// Given an `authority`, it takes only clients with a certificate from that.
+fn acceptor(chain: &[u8], key: &[u8], authority: Option<&[u8]>) -> anyhow::Result<TlsAcceptor> {
     let chain =
         CertificateDer::pem_slice_iter(chain).collect::<Result<_, _>>().context(CERT_FILE)?;
-    let config = ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+    let (provider, mut clients) =
+        (Arc::new(aws_lc_rs::default_provider()), WebPkiClientVerifier::no_client_auth());
+    if let Some(authority) = authority {
+        let mut roots = RootCertStore::empty();
+        for root in CertificateDer::pem_slice_iter(authority) {
+            roots.add(root.context(CA_FILE)?).context(CA_FILE)?;
+        }
+        clients = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
+            .build()
+            .context(CA_FILE)?;
+    }
+    let config = ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
+        .with_client_cert_verifier(clients)
         .with_single_cert(chain, PrivateKeyDer::from_pem_slice(key).context(KEY_FILE)?);
     Ok(Arc::new(config.context(KEY_FILE)?).into())
 }
@@ -89,7 +101,7 @@ impl Tls {
         CertificateDer::from_pem_slice(&authority).context(CA_FILE)?;
         let leaf = CertificateDer::from_pem_slice(&chain).context(CERT_FILE)?;
         Ok(Self {
-            server_only: acceptor(&chain, &key)?,
+            server_only: acceptor(&chain, &key, None)?,
             authority: Certificate::from_pem(authority),
             identity: Identity::from_pem(chain, key),
             leaf,
@@ -97,11 +109,13 @@ impl Tls {
     }
 
     /// For a certificate from any authority, such as one that browsers trust.
-    pub fn acceptor_from(folder: &Path) -> anyhow::Result<TlsAcceptor> {
+    pub fn acceptor_from(folder: &Path, is_mutual: bool) -> anyhow::Result<TlsAcceptor> {
         let read = |name| std::fs::read(folder.join(name)).context(name);
-        read(CERT_FILE)
-            .and_then(|chain| acceptor(&chain, &read(KEY_FILE)?))
-            .with_context(|| format!("cannot use the certificate in {}", folder.display()))
+        let make = || {
+            let authority = is_mutual.then(|| read(CA_FILE)).transpose()?;
+            acceptor(&read(CERT_FILE)?, &read(KEY_FILE)?, authority.as_deref())
+        };
+        make().with_context(|| format!("cannot use the certificate in {}", folder.display()))
     }
 
     pub fn has_role(&self, role: Role) -> bool {

@@ -12,7 +12,7 @@ use crate::keywords::keywords;
 use crate::number::Number;
 use crate::txn::{Demand, Durability};
 pub(crate) use live::{ChangeError, Live};
-pub(crate) use values::{Access, Count};
+pub(crate) use values::{Access, Count, PdbiServer};
 use values::{AllowList, Blocklist, HostName, List, Ranges, Seconds, Secret, TrapTarget, Value};
 
 keywords! { Failover { Auto = "auto", Manual = "manual" } }
@@ -68,10 +68,10 @@ macro_rules! settings {
 
 settings! {
     provisioning: bool = "on", "Whether writes and imports are accepted";
-    connections: bool = "on", "Whether the PDBI port takes connections; off closes those it has";
-    allow: AllowList = "127.0.0.0/8=write,::1/128=write", "Who may connect to the PDBI port: ADDRESS[/BITS]=read or =write";
+    connections: bool = "on", "Whether the PDBI, XML and SOAP ports take connections; off closes those they have";
+    allow: AllowList = "127.0.0.0/8=write,::1/128=write", "Who may connect to those ports: ADDRESS[/BITS]=read or =write";
     proxies: Ranges = "none", "Load balancers that say who each client is, in a line of the PROXY protocol";
-    connections_max: Count<1, 10_000> = "128", "The most PDBI connections to one node";
+    connections_max: Count<1, 10_000> = "128", "The most connections to one interface of one node";
     connect_timeout_s: Seconds = "30", "How long a new socket has to send connect";
     idle_timeout_s: Option<Seconds> = "none", "Closes any PDBI connection that is idle this long";
     txn_idle_timeout_s: Option<Seconds> = "300", "Closes a connection that is idle this long with a write transaction open";
@@ -96,6 +96,11 @@ settings! {
     ne_max: Option<Count> = "150000", "The most network entities";
     imei_max: Option<Count> = "none", "The most single IMEIs";
     imeiblock_max: Option<Count> = "none", "The most IMEI blocks";
+    sds_txn_requests_max: Count<10, 1000> = "50", "The most writes in one XML or SOAP transaction, and requests in a block";
+    sds_txn_lifetime_s: Option<Seconds> = "60", "Rolls back an XML or SOAP transaction that is open this long";
+    sds_idle_timeout_s: Seconds = "1200", "Closes an XML or SOAP connection that is idle this long";
+    sds_records_max: Option<Count> = "none", "The most records of SDS, of all kinds together";
+    relay_to: List<PdbiServer> = "none", "The nodes of the PDBI server that SDS's numbers are relayed to: HOST[:PORT]";
     http_hosts: List<HostName> = "none", "Host names that the HTTP port answers to, besides addresses, localhost and the members' own";
     metrics_allow: Ranges = "none", "Who may read /metrics besides loopback addresses: ADDRESS[/BITS]";
     snmp_targets: List<TrapTarget> = "none", "Where alarms are sent as SNMP traps: HOST[:PORT]";

@@ -307,13 +307,16 @@ impl Plain for HostName {
     }
 }
 
+/// With the port that it has unless one is given.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct TrapTarget(pub Address);
+pub(crate) struct Server<const PORT: u16>(pub Address);
 
-impl Plain for TrapTarget {
+pub(crate) type TrapTarget = Server<162>;
+pub(crate) type PdbiServer = Server<{ net::PDBI_PORT }>;
+
+impl<const PORT: u16> Plain for Server<PORT> {
     fn read(text: &str) -> Result<Self, String> {
-        const TRAP_PORT: u16 = 162;
-        Address::parse(text, TRAP_PORT).map(Self)
+        Address::parse(text, PORT).map(Self)
     }
 
     fn text(&self) -> String {

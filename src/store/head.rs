@@ -23,6 +23,7 @@ impl Table {
     pub const CARDS: Self = Self::system(2);
     // Jobs have 3 to 8.
     pub const USERS: Self = Self::system(9);
+    pub const RELAY: Self = Self::system(10);
 
     /// The keys of all provisioned data.
     pub const DATA: Range<[u8; 1]> = [Self::DATA_FIRST]..[Self::DERIVED_FIRST];

@@ -12,4 +12,5 @@ mod harness;
 mod model;
 mod operations;
 mod program;
+mod sds;
 mod transcripts;

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use crate::harness::{Node, Pdbi};
 
 /// `*` in the pattern stands for any text.
-fn matches(pattern: &str, text: &str) -> bool {
+pub fn matches(pattern: &str, text: &str) -> bool {
     let Some((start, rest)) = pattern.split_once('*') else { return pattern == text };
     text.strip_prefix(start)
         .is_some_and(|text| (0..=text.len()).any(|skip| matches(rest, &text[skip..])))

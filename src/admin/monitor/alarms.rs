@@ -19,6 +19,7 @@ keywords! {
         MateAbsent = "mate_absent", DurabilityDegraded = "durability_degraded",
         CardBehind = "card_behind", CardDamaged = "card_damaged", DiskLow = "disk_low",
         InterfaceDisabled = "interface_disabled", ImportFailed = "import_failed", ExportFailed = "export_failed",
+        RelayDown = "relay_down", RelayBehind = "relay_behind",
     }
 }
 

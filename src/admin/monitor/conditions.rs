@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::alarms::Severity::{Critical, Major, Minor};
-use super::alarms::{Condition, Name};
+use super::alarms::{Condition, Name, Severity};
 use crate::admin::Admin;
 use crate::clock;
 use crate::proto::v1::job::{self, State};
@@ -15,6 +15,8 @@ use crate::txn::Durability;
 const PATIENCE_LEASES: u32 = 6;
 /// No routine will try such a job again, so only time clears its alarm.
 const ONE_OFF_JOB_S: u64 = 3600;
+/// The thresholds that SDS has, in seconds.
+const RELAY_LAGS: [(u64, Severity); 3] = [(1710, Critical), (900, Major), (270, Minor)];
 
 impl Admin {
     pub(super) async fn conditions(&self) -> Vec<Condition> {
@@ -28,6 +30,23 @@ impl Admin {
             all.extend((!is_on).then(|| {
                 Name::InterfaceDisabled.holds(Critical, name, format!("the setting {name} is off"))
             }));
+        }
+        if let Some(relay) = self.relay.status() {
+            let down = Name::RelayDown.holds(
+                Major,
+                "",
+                format!("the relay has stopped: {}", relay.problem),
+            );
+            all.extend((!relay.problem.is_empty()).then(|| down.after(patience)));
+            all.extend(RELAY_LAGS.into_iter().find(|(lag_s, _)| relay.lag_s > *lag_s).map(
+                |(lag_s, severity)| {
+                    Name::RelayBehind.holds(
+                        severity,
+                        "",
+                        format!("the relay is more than {lag_s} s behind"),
+                    )
+                },
+            ));
         }
         if self.space.is_full() {
             all.push(Name::DiskLow.holds(

@@ -77,6 +77,19 @@ impl Admin {
             "1 while a transaction or a job keeps the write lock",
             self.engine.holder().is_some(),
         )?;
+        let relay = self.relay.status();
+        gauges.each(
+            "relay_up",
+            "1 while the relay gets on",
+            [],
+            relay.iter().map(|it| ([], it.problem.is_empty().into())),
+        )?;
+        gauges.each(
+            "relay_lag_seconds",
+            "How far the relay is behind",
+            [],
+            relay.map(|it| ([], it.lag_s)),
+        )?;
         let records = self
             .catalogs
             .kinds()

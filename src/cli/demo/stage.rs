@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
 use crate::client::Nodes;
-use crate::net::{Address, GRPC_PORT, HTTP_PORT, LOOKUP_PORT, PDBI_PORT};
+use crate::net::{Address, GRPC_PORT, HTTP_PORT, LOOKUP_PORT, PDBI_PORT, SOAP_PORT, XML_PORT};
 
 pub(super) const NAMES: [&str; 3] = ["a", "b", "c"];
 pub(super) const CARDS: u16 = 4;
@@ -25,7 +25,7 @@ impl Stage {
     /// Takes 127.0.0.1 to 127.0.0.3 if they are free, so that other commands need no `--host`.
     pub fn new() -> anyhow::Result<Self> {
         let is_free = |ip: &Ipv4Addr| {
-            [PDBI_PORT, GRPC_PORT, HTTP_PORT]
+            [PDBI_PORT, GRPC_PORT, XML_PORT, SOAP_PORT, HTTP_PORT]
                 .into_iter()
                 .chain(LOOKUP_PORT..LOOKUP_PORT + CARDS)
                 .all(|port| TcpListener::bind((*ip, port)).is_ok())

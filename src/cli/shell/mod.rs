@@ -12,11 +12,12 @@ use rustyline::{CompletionType, Config, Editor};
 use tokio::io::AsyncReadExt;
 
 use super::say;
-use crate::bulk::{LINE_BYTES_MAX, Lines};
+use crate::bulk::Lines;
 use crate::client::{Nodes, Reply, Tunnel};
 use crate::epap::Code;
 use crate::epap::files;
 use crate::epap::pdbi::Dialect;
+use crate::epap::pdbi::REQUEST_BYTES_MAX;
 use crate::epap::pdbi::grammar::{VERBS, Verb};
 use crate::keywords::Keyword;
 use completion::Completion;
@@ -79,7 +80,7 @@ impl Shell<'_> {
     }
 
     async fn read_pipe(&mut self) -> anyhow::Result<()> {
-        let mut lines = Lines::new(LINE_BYTES_MAX);
+        let mut lines = Lines::new(REQUEST_BYTES_MAX);
         let mut buffer = vec![0; 16 << 10];
         loop {
             let read = tokio::io::stdin().read(&mut buffer).await?;

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::action::{self, Action};
-use super::cells::{self, Splitter, malformed};
+use super::{Splitter, cell_value, cells_of, malformed};
 use super::{columns, is_blank};
 use crate::bulk::{Line, Parsed};
 use crate::epap::code::{Code, Result};
@@ -163,12 +163,14 @@ return Err(format!(
         };
         line.number > self.header.line
             && !comment.starts_with([' ', '\t'])
-            && Splitter::new(self.header.splitter.delimiter).split(&line.text).is_ok_and(has_cells)
+            && Splitter::new(self.header.splitter.delimiter)
+                .split(&line.text)
+                .is_some_and(has_cells)
     }
 
     /// `None` for a title, and for a header. Files that were joined may each have their own.
     pub fn row(&mut self, line: &Line, style: Style) -> Option<Parsed> {
-        let cells = self.header.splitter.split(&line.text);
+        let cells = cells_of(&mut self.header.splitter, &line.text);
         if line.number <= self.header.line {
             let is_row = line.number < self.header.line && starts_with_number(&line.text);
             return is_row.then(|| action::parsed(Err(malformed("Row above the header")), style));
@@ -238,7 +240,7 @@ return Err(format!(
 
 /// A number after a `+` is in full, so no prefix is put before it.
 fn value<'a>(label: &str, cell: &'a str) -> Result<Cow<'a, str>> {
-    let text = cells::value(cell, label)?;
+    let text = cell_value(cell, label)?;
     Ok(
         match text
             .strip_prefix('+')

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::action::{self, Action};
-use super::cells::{self, Splitter, malformed};
 use super::columns;
+use super::{Splitter, cell_value, cells_of, malformed};
 use crate::bulk::Parsed;
 use crate::epap::code::{Result, invalid_value};
 use crate::epap::pdbi::{Dialect, Style};
@@ -75,7 +75,8 @@ impl Delimited {
             self.kind.ok_or(malformed("No heading, such as # Single DNs, comes before it"))?;
         let delimiter = delimiter(row);
         self.splitter.take_if(|splitter| splitter.delimiter != delimiter);
-        let mut cells = self.splitter.get_or_insert_with(|| Splitter::new(delimiter)).split(row)?;
+        let mut cells =
+            cells_of(self.splitter.get_or_insert_with(|| Splitter::new(delimiter)), row)?;
         let (verb, labels) = columns::of(kind);
         if kind == Kind::Entity {
             mend_entity(&mut cells);
@@ -88,7 +89,7 @@ impl Delimited {
         }
         let mut values = Vec::with_capacity(labels.len());
         for (label, cell) in labels.iter().zip(&cells) {
-            values.push((*label, columns::word(label, cells::value(cell, label)?)));
+            values.push((*label, columns::word(label, cell_value(cell, label)?)));
         }
         let imsi = (kind == Kind::Dn).then(|| values.remove(1).1).filter(|text| !text.is_empty());
         let imsi = imsi

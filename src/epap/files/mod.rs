@@ -5,7 +5,6 @@
 //! so that an export loses nothing that its format lacks.
 
 mod action;
-mod cells;
 mod columns;
 mod commands;
 mod csv;
@@ -13,70 +12,64 @@ mod delimited;
 mod export;
 mod sheet;
 
-use super::pdbi::{Dialect, Style};
-use crate::bulk::{self, Exporter, Line, Mode, Parsed, Reader};
+use std::borrow::Cow;
+
+use super::code::{Code, Detail, Refusal};
+use super::pdbi::{Dialect, REQUEST_BYTES_MAX, Style};
+use crate::bulk::cells::{self, Splitter};
+use crate::bulk::marks::{DIRECTIVE, END_MARK, START_MARK, comment, is_blank, is_data};
+use crate::bulk::{Exporter, Line, Mode, Parsed, Reader};
 use crate::keywords::{Keyword, keywords};
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
 pub(super) use commands::parse;
 pub(crate) use commands::split;
 
-const DIRECTIVE: &str = "#pdba ";
-const START_MARK: &str = "# pdba export: format ";
-const END_MARK: &str = "# end of export";
-
 keywords! { Format { Pdbi = "pdbi", Delimited = "delimited", Csv = "csv" } }
 
-pub(crate) struct Formats;
-
-impl bulk::Formats for Formats {
-    fn reader(
-        &self,
-        options: &ImportOptions,
-        start: &[Line],
-        settings: &Settings,
-    ) -> Result<Box<dyn Reader>, String> {
-        let style = Style::new(settings, Dialect::from_option("dialect", &options.dialect)?);
-        // An export has its numbers in full, and names its own dialect.
-        let is_export = start.first().is_some_and(|line| line.has_mark(START_MARK));
-        let style = if is_export { Style::default() } else { style };
-        let format = match options.format.as_str() {
-            "" => recognise(start)?,
-            word => Format::from_option("format", word)?,
-        };
-        let has_data = start.iter().any(is_data);
-        let body = match format {
-            Format::Csv if has_data => Body::Csv(csv::Csv::new(start, options)?),
-            _ if has_data && options.update => {
-                return Err("only a CSV can be imported with update".into());
-            }
-            Format::Delimited => Body::Delimited(delimited::Delimited::default()),
-            Format::Csv | Format::Pdbi => Body::Commands,
-        };
-        Ok(Box::new(File { body, style, is_export, may_nest: false }))
-    }
-
-    fn exporter(
-        &self,
-        request: &ExportRequest,
-        mode: Mode,
-        settings: &Settings,
-    ) -> Result<Box<dyn Exporter>, String> {
-        Ok(Box::new(export::Export::new(sheet::Sheet::new(request, settings)?, mode)))
-    }
+pub(crate) fn reader(
+    options: &ImportOptions,
+    start: &[Line],
+    settings: &Settings,
+) -> Result<Box<dyn Reader>, String> {
+    let style = Style::new(settings, Dialect::from_option("dialect", &options.dialect)?);
+    // An export has its numbers in full, and names its own dialect.
+    let is_export = start.first().is_some_and(|line| line.has_mark(START_MARK));
+    let style = if is_export { Style::default() } else { style };
+    let format = match options.format.as_str() {
+        "" => recognise(start)?,
+        word => Format::from_option("format", word).map_err(|why| why + ", sds-csv, sds-xml")?,
+    };
+    let has_data = start.iter().any(is_data);
+    let body = match format {
+        Format::Csv if has_data => Body::Csv(csv::Csv::new(start, options)?),
+        _ if has_data && options.update => {
+            return Err("only a CSV can be imported with update".into());
+        }
+        Format::Delimited => Body::Delimited(delimited::Delimited::default()),
+        Format::Csv | Format::Pdbi => Body::Commands,
+    };
+    Ok(Box::new(File { body, style, is_export, may_nest: false }))
 }
 
-/// What follows the `#`. A spreadsheet may have quoted the line.
-fn comment(text: &str) -> Option<&str> {
-    text.trim_start_matches([' ', '\t', '"']).strip_prefix('#')
+pub(crate) fn exporter(
+    request: &ExportRequest,
+    mode: Mode,
+    settings: &Settings,
+) -> Result<Box<dyn Exporter>, String> {
+    Ok(Box::new(export::Export::new(sheet::Sheet::new(request, settings)?, mode)))
 }
 
-fn is_blank(text: &str) -> bool {
-    text.bytes().all(|byte| b" \t,;|\"".contains(&byte))
+fn malformed(reason: &'static str) -> Refusal {
+    Code::ParseFailed.with(Detail::Syntax { reason, location: None })
 }
 
-fn is_data(line: &Line) -> bool {
-    !is_blank(&line.text) && comment(&line.text).is_none()
+fn cells_of<'a>(splitter: &mut Splitter, line: &'a str) -> Result<Vec<Cow<'a, str>>, Refusal> {
+    splitter.split(line).ok_or_else(|| malformed("Missing quote"))
+}
+
+fn cell_value<'a>(cell: &'a str, label: &str) -> Result<&'a str, Refusal> {
+    cells::value(cell, label).map_err(|why| Code::InvalidValue.because(why))
 }
 
 fn recognise(start: &[Line]) -> Result<Format, String> {
@@ -135,7 +128,7 @@ impl File {
 
     fn take(&mut self, line: &Line, found: &mut dyn FnMut(&str, Parsed)) {
         let is_directive = line.has_mark(DIRECTIVE);
-        if line.too_long {
+        if line.too_long || line.text.len() > REQUEST_BYTES_MAX {
             if is_directive || comment(&line.text).is_none() {
                 found(&line.text[..line.text.floor_char_boundary(120)], Err(action::too_long()));
             }

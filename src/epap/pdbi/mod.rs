@@ -20,4 +20,4 @@ pub(crate) use server::Service;
 pub(crate) use style::{Dialect, Style};
 
 /// A longer request ends the connection.
-const REQUEST_BYTES_MAX: usize = 8 << 10;
+pub(crate) const REQUEST_BYTES_MAX: usize = 8 << 10;

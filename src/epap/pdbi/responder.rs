@@ -2,19 +2,18 @@
 
 use std::io;
 
-use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::io::AsyncWrite;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::Style;
 use super::print::Reply;
 use crate::epap::Code;
-use crate::front::{Exchanges, Front, Origin};
+use crate::front::{Exchanges, Front, Origin, Outbox};
 use crate::txn::{Demand, Gate};
 
 /// How many groups of answers may wait. Beyond that the session stops reading requests.
 pub(super) const QUEUE_LENGTH: usize = 16;
-const FLUSH_BYTES: usize = 32 << 10;
 
 pub(super) struct Answer {
     pub iid: Option<u32>,
@@ -45,8 +44,7 @@ pub(super) struct Answers {
 }
 
 pub(super) struct Responder<'a, W> {
-    writer: W,
-    buffer: String,
+    outbox: Outbox<'a, W>,
     front: &'a Front,
     origin: &'a Origin,
     exchanges: &'a Exchanges<'a>,
@@ -54,30 +52,17 @@ pub(super) struct Responder<'a, W> {
 
 impl<'a, W: AsyncWrite + Unpin> Responder<'a, W> {
     pub fn new(writer: W, front: &'a Front, origin: &'a Origin, exchanges: &'a Exchanges) -> Self {
-        Self { writer, buffer: String::new(), front, origin, exchanges }
-    }
-
-    /// Fails if the client takes nothing at all for the stall timeout.
-    async fn flush(&mut self) -> io::Result<()> {
-        let stall = self.front.settings.get().stall_timeout_s.duration();
-        let mut rest = self.buffer.as_bytes();
-        while !rest.is_empty() {
-            match tokio::time::timeout(stall, self.writer.write(rest)).await?? {
-                0 => return Err(io::ErrorKind::WriteZero.into()),
-                written => rest = &rest[written..],
-            }
-        }
-        self.buffer.clear();
-        tokio::time::timeout(stall, self.writer.flush()).await?
+        Self { outbox: Outbox::new(writer, front), front, origin, exchanges }
     }
 
     pub async fn respond(mut self, mut queue: mpsc::Receiver<Answers>) -> io::Result<()> {
+        let mut text = String::new();
         while let Some(group) = queue.recv().await {
             let Answers { answers, label, terminator, demand, connection, since } = group;
             self.front.meters.of(self.origin.interface).messages_sent.inc_by(answers.len() as u64);
             for Answer { iid, mut reply, gate, request, ends_txn } in answers {
                 if let Some(gate) = gate.filter(|gate| !gate.is_open(demand)) {
-                    self.flush().await?;
+                    self.outbox.flush().await?;
                     if let Err(refused) = gate.pass(demand).await {
                         reply = Style::default().refusal(&refused.into());
                     }
@@ -93,14 +78,15 @@ impl<'a, W: AsyncWrite + Unpin> Responder<'a, W> {
                         &reply.to_error(),
                     );
                 }
-                reply.render(label, iid, &mut self.buffer);
-                self.buffer.push(terminator.into());
+                text.clear();
+                reply.render(label, iid, &mut text);
+                text.push(terminator.into());
+                self.outbox.push(text.as_bytes());
             }
-            if queue.is_empty() || self.buffer.len() >= FLUSH_BYTES {
-                self.flush().await?;
+            if queue.is_empty() || self.outbox.is_full() {
+                self.outbox.flush().await?;
             }
         }
-        let stall = self.front.settings.get().stall_timeout_s.duration();
-        tokio::time::timeout(stall, self.writer.shutdown()).await?
+        self.outbox.close().await
     }
 }

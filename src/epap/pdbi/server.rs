@@ -2,18 +2,15 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::mpsc;
 
 use super::Dialect;
-use super::framing::Framer;
+use super::framing::{Framer, cut};
 use super::responder::{QUEUE_LENGTH, Responder};
 use super::session::Session;
 use crate::front::{Caller, Front};
 use crate::rtdb::Rtdb;
-
-const LINGER: Duration = Duration::from_secs(1);
 
 /// What all connections of a node share.
 pub(crate) struct Service {
@@ -32,7 +29,7 @@ impl Deref for Service {
 impl Service {
     pub async fn converse(self: Arc<Self>, caller: Caller, dialect: Dialect) {
         let Caller { reader, writer, origin, place } = caller;
-        let (mut framer, mut place) = (Framer::new(reader), Some(place));
+        let (mut framer, mut place) = (Framer::new(reader, cut), Some(place));
         let exchanges = self.meters.of(origin.interface).exchanges();
         let (answers, queue) = mpsc::channel(QUEUE_LENGTH);
         let session = async {
@@ -43,9 +40,8 @@ impl Service {
         };
         let responder = Responder::new(writer, &self, &origin, &exchanges);
         let conversation = async { tokio::try_join!(session, responder.respond(queue)) };
-        let ended_in_order = matches!(self.oversee(&origin, conversation).await, Some(Ok(_)));
-        if ended_in_order && let Some(_place) = place.or_else(|| self.place()) {
-            _ = tokio::time::timeout(LINGER, framer.discard()).await;
+        if let Some(Ok(_)) = self.oversee(&origin, conversation).await {
+            self.linger(place, &mut framer).await;
         }
     }
 }

@@ -10,6 +10,7 @@ mod node;
 mod pdbi;
 mod peer;
 mod proxy;
+mod sds;
 
 use std::io::Write;
 use std::net::Ipv4Addr;
@@ -25,6 +26,7 @@ pub use load::Load;
 pub use node::Node;
 pub use pdbi::{Pdbi, field};
 pub use peer::{Peer, program};
+pub use sds::{Sds, Wire};
 
 /// How long anything may take before a test calls it stuck. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(60);

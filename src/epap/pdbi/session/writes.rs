@@ -46,8 +46,6 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         Ok(settings)
     }
 
-    /// Waits for the write lock, but not on behalf of a client that has gone: its write would land
-    /// long after it had given up, perhaps on top of a newer one.
     async fn wait_for_lock<T, F>(
         &mut self,
         wait: Duration,
@@ -57,15 +55,7 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         F: Future<Output = std::result::Result<T, Refused>>,
     {
         self.may_write().await?;
-        if !wait.is_zero() {
-            tokio::select! {
-                biased;
-                acquired = acquire(wait) => return Ok(acquired?),
-                () = self.framer.closed() => {}
-                () = self.service.stopping.cancelled() => {}
-            }
-        }
-        Ok(acquire(Duration::ZERO).await?)
+        Ok(self.service.wait_for_lock(wait, self.framer.closed(), acquire).await?)
     }
 
     pub(super) async fn begin(&mut self, id: u64, write: bool, wait: Duration) -> Result<Reply> {

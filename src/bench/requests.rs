@@ -1,4 +1,4 @@
-//! Writing and reading over PDBI, with nothing that an EPAP would not understand.
+//! Writing and reading over PDBI, and writing in XML, with nothing that the originals would not understand.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -14,14 +14,25 @@ use tokio::time::{sleep_until, timeout};
 
 use super::numbers::port;
 use super::{Measured, Tally};
+use crate::bulk::printable;
 use crate::client::Reply;
 use crate::net::Address;
+use crate::sds::wire;
+use crate::xml;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
+#[derive(PartialEq)]
+pub(crate) enum Work {
+    Write,
+    Read,
+    /// With the name of an LTE HSS.
+    WriteXml(String),
+}
+
 pub(crate) struct Load {
     pub server: Address,
-    pub writes: bool,
+    pub work: Work,
     pub connections: u32,
     /// How many requests each connection keeps unanswered.
     pub depth: usize,
@@ -43,6 +54,9 @@ impl Connection {
         let socket = socket.with_context(|| format!("cannot reach {server}"))?;
         socket.set_nodelay(true)?;
         let mut connection = Self { socket, received: BytesMut::new() };
+        if matches!(load.work, Work::WriteXml(_)) {
+            return Ok(connection);
+        }
         let durability = load.durability.as_ref().map(|level| format!(", durability {level}"));
         connection
             .ask(&format!("connect(txnmode single{})", durability.unwrap_or_default()))
@@ -51,7 +65,7 @@ impl Connection {
     }
 
     async fn fill(&mut self) -> Result<()> {
-        ensure!(self.received.len() < 1 << 20, "the server does not speak PDBI");
+        ensure!(self.received.len() < 1 << 20, "the server speaks another protocol");
         self.received.reserve(16 << 10);
         ensure!(
             self.socket.read_buf(&mut self.received).await? > 0,
@@ -70,6 +84,15 @@ impl Connection {
         let value = read(reply);
         self.received.advance(end + 1);
         Ok(Some(value))
+    }
+
+    fn take_success(&mut self, work: &Work) -> Result<Option<()>> {
+        let Work::WriteXml(_) = work else { return self.take(|_| ()) };
+        let Some(reply) = wire::cut(&mut self.received) else { return Ok(None) };
+        let reply = reply.ok().context("the server speaks another protocol")?;
+        let is_success = memchr::memmem::find(&reply, b" error=\"0\"").is_some();
+        ensure!(is_success, "the server answers {}", printable(&String::from_utf8_lossy(&reply)));
+        Ok(Some(()))
     }
 
     async fn ask(&mut self, request: &str) -> Result<Reply> {
@@ -92,21 +115,12 @@ impl Connection {
         let (mut sent, mut requests) = (VecDeque::new(), Vec::new());
         loop {
             let now = Instant::now();
-            while let Some(()) = self.take(|_| ())? {
+            while let Some(()) = self.take_success(&load.work)? {
                 let since = sent.pop_front().context("the server has answered twice")?;
                 tally.add(1, now.duration_since(since).as_micros());
             }
             while sent.len() < load.depth && due <= now && now < until {
-                if load.writes {
-                    let (dn, rn) = port(dns.replace(dns.get() + 1));
-                    write!(requests, "ent_sub(dn {dn}, rn {rn}, pt 1)\0")?;
-                } else {
-                    write!(
-                        requests,
-                        "rtrv_sub(dn {})\0",
-                        port(rand::random_range(0..dns.get())).0
-                    )?;
-                }
+                load.work.request(dns, &mut requests)?;
                 sent.push_back(if gap.is_some() { due } else { now });
                 due += gap.unwrap_or_default() * load.connections;
             }
@@ -124,21 +138,43 @@ impl Connection {
     }
 }
 
+impl Work {
+    fn request(&self, dns: &Cell<u64>, requests: &mut Vec<u8>) -> std::io::Result<()> {
+        if *self == Self::Read {
+            return write!(requests, "rtrv_sub(dn {})\0", port(rand::random_range(0..dns.get())).0);
+        }
+        let (dn, rn) = port(dns.replace(dns.get() + 1));
+        let Self::WriteXml(hss) = self else {
+            return write!(requests, "ent_sub(dn {dn}, rn {rn}, pt 1)\0");
+        };
+        let request = format!(
+            "<updateSubscriber ent=\"subscriberRouting\" ns=\"dsr\"><msisdn>{dn}</msisdn><ltehss>{}</ltehss></updateSubscriber>",
+            xml::escape(hss)
+        );
+        requests.extend((request.len() as u32).to_be_bytes());
+        requests.extend(request.bytes());
+        Ok(())
+    }
+}
+
 impl Load {
     /// The server's DNs are taken to be the start of the sequence. Writes go on from there.
-    pub async fn run(&self) -> Result<Measured> {
+    /// XML cannot ask how many there are, so `written` says.
+    pub async fn run(&self, written: &Cell<u64>) -> Result<Measured> {
         let mut connections = Vec::new();
         for _ in 0..self.connections {
             connections.push(Connection::open(self).await?);
         }
-        let status = connections[0].ask("status()").await?;
-        let dns = Cell::new(status.field("dn").and_then(|count| count.parse().ok()).unwrap_or(0));
+        if !matches!(self.work, Work::WriteXml(_)) {
+            let status = connections[0].ask("status()").await?;
+            written.set(status.field("dn").and_then(|count| count.parse().ok()).unwrap_or(0));
+        }
         ensure!(
-            self.writes || dns.get() > 0,
+            self.work != Work::Read || written.get() > 0,
             "there is nothing to read; run `pdba bench write` first"
         );
         let tally = Tally::start();
-        let runs = (0..).zip(connections).map(|(number, it)| it.run(self, number, &dns, &tally));
+        let runs = (0..).zip(connections).map(|(number, it)| it.run(self, number, written, &tally));
         let mut runs = FuturesUnordered::from_iter(runs);
         let all = async {
             while runs.try_next().await?.is_some() {}

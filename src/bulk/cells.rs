@@ -4,16 +4,10 @@ use std::borrow::Cow;
 
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
-use crate::epap::code::{Code, Detail, Refusal, Result};
-
 /// A spreadsheet takes a cell that starts with this for text, whatever follows.
 const TEXT_MARK: char = '\'';
 
-pub(super) fn malformed(reason: &'static str) -> Refusal {
-    Code::ParseFailed.with(Detail::Syntax { reason, location: None })
-}
-
-pub(super) struct Splitter {
+pub(crate) struct Splitter {
     pub delimiter: u8,
     quoted: csv_core::Reader,
 }
@@ -23,13 +17,12 @@ impl Splitter {
         Self { delimiter, quoted: ReaderBuilder::new().delimiter(delimiter).build() }
     }
 
-    /// Without their padding and quotes.
-    pub fn split<'a>(&mut self, line: &'a str) -> Result<Vec<Cow<'a, str>>> {
+    /// Without their padding and quotes. `None` if a quote is not closed.
+    pub fn split<'a>(&mut self, line: &'a str) -> Option<Vec<Cow<'a, str>>> {
         if !line.contains('"') {
-            return Ok(line
-                .split(char::from(self.delimiter))
-                .map(|cell| cell.trim().into())
-                .collect());
+            return Some(
+                line.split(char::from(self.delimiter)).map(|cell| cell.trim().into()).collect(),
+            );
         }
         self.quoted.reset();
         let (line, mut cells) = (format!("{line}\n"), Vec::new());
@@ -39,12 +32,12 @@ impl Splitter {
             rest = &rest[rest.iter().take_while(padding).count()..];
             let (result, read, written) = self.quoted.read_field(rest, &mut cell);
             let ReadFieldResult::Field { record_end } = result else {
-                return Err(malformed("Missing quote"));
+                return None;
             };
             cells.push(String::from_utf8_lossy(&cell[..written]).trim().to_owned().into());
             rest = &rest[read..];
             if record_end {
-                return Ok(cells);
+                return Some(cells);
             }
         }
     }
@@ -60,24 +53,32 @@ fn is_mangled(cell: &str) -> bool {
 }
 
 /// What a cell says, without the marks that keep a spreadsheet from taking it for a number.
-pub(super) fn value<'a>(cell: &'a str, label: &str) -> Result<&'a str> {
+pub(crate) fn unguarded(cell: &str) -> &str {
+    let formula = cell.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"'));
+    formula.or(cell.strip_prefix(TEXT_MARK)).unwrap_or(cell)
+}
+
+/// The same for a cell that may hold digits, which a spreadsheet may have rounded.
+pub(crate) fn value<'a>(cell: &'a str, label: &str) -> Result<&'a str, String> {
     if cell.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
         return Ok(cell);
     }
     if is_mangled(cell) {
-        let why = format!("a spreadsheet has changed this {label}; save the column as text");
-        return Err(Code::InvalidValue.because(why));
+        return Err(format!("a spreadsheet has changed this {label}; save the column as text"));
     }
-    let formula = cell.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"'));
-    Ok(formula.or(cell.strip_prefix(TEXT_MARK)).unwrap_or(cell))
+    Ok(unguarded(cell))
 }
 
-/// An id from UDR may be any text. This keeps it one cell, and no formula, comment or number.
-pub(super) fn guarded(text: String) -> String {
-    let is_misread =
-        text.starts_with(['=', '+', '-', '@', '#', '"', '|', ';', TEXT_MARK]) || is_mangled(&text);
+/// An id or a name may be any text. This keeps it one cell, and no formula, comment or number.
+pub(crate) fn guarded(text: String) -> String {
+    let is_misread = text.starts_with(['=', '+', '-', '@', '#', '"', '|', ';', ',', TEXT_MARK])
+        || is_mangled(&text);
     let text = if is_misread { format!("{TEXT_MARK}{text}") } else { text };
-    if text.contains(['|', ';', '"']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
+    if text.contains(['|', ';', ',', '"']) {
+        format!("\"{}\"", text.replace('"', "\"\""))
+    } else {
+        text
+    }
 }
 
 #[cfg(test)]
@@ -88,7 +89,7 @@ mod tests {
     fn a_guarded_id_is_no_formula_and_reads_back() {
         for id in [
             "d1", "=cmd|a", "+49", "-1", "@a", "#1", "'a", "\"", "a\"b", "1.5", "4E+1", "=\"a\"",
-            "|;",
+            "|;", "a,b",
         ] {
             let cell = guarded(id.into());
             assert!(!cell.trim_start_matches('"').starts_with(['=', '+', '-', '@', '#']), "{cell}");

@@ -1,0 +1,48 @@
+//! The data models, as the parts that serve them all see them.
+
+use bytes::Bytes;
+
+use crate::bulk::{self, Exporter, Line, Mode, Reader};
+use crate::catalog::Catalogs;
+use crate::proto::v1::{ExportRequest, ImportOptions};
+use crate::settings::Settings;
+use crate::store::{self, Table};
+use crate::{epap, sds};
+
+pub(crate) const CATALOGS: Catalogs = Catalogs(&[&epap::Catalog, &sds::Catalog]);
+
+/// Those that a card packs. DNs come first.
+pub(crate) fn single_number_tables() -> impl Iterator<Item = Table> {
+    epap::lookup::SINGLE_NUMBER_TABLES.into_iter().chain(sds::resolve::SINGLE_NUMBER_TABLES)
+}
+
+/// Checks that a row can be read, and says whether many rows are likely to have its very value.
+pub(crate) fn is_common(key: &[u8], value: &Bytes) -> store::Result<bool> {
+    Ok(epap::lookup::is_common(key, value)? || sds::resolve::is_common(key, value)?)
+}
+
+/// A file that no other model knows for its own is EPAP's.
+pub(crate) struct Formats;
+
+impl bulk::Formats for Formats {
+    fn reader(
+        &self,
+        options: &ImportOptions,
+        name: &str,
+        start: &[Line],
+        settings: &Settings,
+    ) -> Result<Box<dyn Reader>, String> {
+        sds::files::reader(options, name, start)
+            .unwrap_or_else(|| epap::files::reader(options, start, settings))
+    }
+
+    fn exporter(
+        &self,
+        request: &ExportRequest,
+        mode: Mode,
+        settings: &Settings,
+    ) -> Result<Box<dyn Exporter>, String> {
+        sds::files::exporter(request, mode)
+            .unwrap_or_else(|| epap::files::exporter(request, mode, settings))
+    }
+}

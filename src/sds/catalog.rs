@@ -1,0 +1,235 @@
+//! SDS's records as labelled text. This is where destinations, their map and hosts are kept up.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::code::Result;
+use super::command::{self, Mode, Removed, Write};
+use super::key::{Key, Kind, NONE};
+use super::records::{self, Addresses, Destinations, MEMBERS_MAX, Type, Value};
+use super::resolve::candidates;
+use crate::bulk::Parsed;
+use crate::catalog::{self, Action, Field, Subject, bare_number, field, numbers_starting_with};
+use crate::keywords::Keyword;
+use crate::proto::v1::Record;
+use crate::store::{self, KeyPattern, Read};
+
+const ROUTE: &[Field] = &[
+    field("imshss", "IMS HSS"),
+    field("ltehss", "LTE HSS"),
+    field("pcrf", "Policy server"),
+    field("ocs", "Online charging"),
+    field("ofcs", "Offline charging"),
+    field("aaa", "AAA server"),
+    field("userdef1", "First of your own"),
+    field("userdef2", "Second of your own"),
+    field("mtchss", "MTC HSS"),
+];
+const NAME: Field = field("name", "The destination's name").key();
+const HOST: Field = field("host", "What follows the @").key();
+const IMSI: Field = field("imsi", "Subscriber identity").key();
+const MSISDN: Field = field("msisdn", "Phone number").key();
+const PREFIX: Field = field("prefix", "How the numbers start").key();
+
+const fn kind(
+    of: Kind,
+    name: &'static str,
+    title: &'static str,
+    fields: &'static [&'static [Field]],
+) -> catalog::Kind {
+    catalog::Kind { model: "SDS", name, title, table: of.table(), fields }
+}
+
+/// In the order of [`Kind`].
+#[rustfmt::skip]
+const KINDS: &[catalog::Kind] = &[
+    kind(Kind::Destination, "destination", "Destinations", &[&[
+        NAME, field("type", "What kind of server it is").fixed().of(Type::WORDS),
+        field("fqdn", "Its Diameter host name"), field("realm", "Its Diameter realm"),
+    ]]),
+    kind(Kind::Map, "destinationmap", "E.164 map", &[&[NAME, field("e164", "Its SP in the relay's server")]]),
+    kind(Kind::Host, "naihost", "NAI hosts", &[&[HOST]]),
+    kind(Kind::Domain, "domain", "Domains", &[&[field("domain", "What follows the @").key()], ROUTE]),
+    kind(Kind::Imsi, "sdsimsi", "IMSIs", &[&[IMSI], ROUTE]),
+    kind(Kind::Msisdn, "msisdn", "MSISDNs", &[&[MSISDN], ROUTE]),
+    kind(Kind::ExternalId, "externalid", "External ids", &[&[field("externalId", "NAME@DOMAIN").key()], ROUTE]),
+    kind(Kind::NaiUser, "naiuser", "NAI users", &[&[field("user", "What stands before the @").key(), HOST], ROUTE]),
+    kind(Kind::Wildcard, "wcnaiuser", "Wildcards", &[&[field("user", "How the users start").key(), HOST], ROUTE]),
+    kind(Kind::ImsiPrefix, "imsiprefix", "IMSI prefixes", &[&[PREFIX], ROUTE]),
+    kind(Kind::MsisdnPrefix, "msisdnprefix", "MSISDN prefixes", &[&[PREFIX], ROUTE]),
+    kind(Kind::ImsiBlacklist, "imsiblacklist", "IMSI blacklist", &[&[IMSI]]),
+    kind(Kind::MsisdnBlacklist, "msisdnblacklist", "MSISDN blacklist", &[&[MSISDN]]),
+    kind(Kind::Subscriber, "subscriber", "Subscribers", &[&[
+        field("imsi", "Up to 6 IMSIs").name(), field("msisdn", "Up to 6 numbers").name(),
+        field("externalId", "Up to 10 external ids").name(), field("accountId", "Your own number for it").name(),
+    ], ROUTE]),
+];
+
+pub(crate) struct Catalog;
+
+fn record(key: &Key, value: Value, tables: Option<&dyn Read>) -> store::Result<Record> {
+    let named = |all: &Destinations| {
+        Vec::from_iter(all.iter().map(|(it, name)| (it.word(), name.to_owned())))
+    };
+    let mut fields = key.fields();
+    match value {
+        Value::Destination(it) => fields.extend([
+            ("type", it.of_type.to_string()),
+            ("fqdn", it.fqdn),
+            ("realm", it.realm),
+        ]),
+        Value::Map(e164) => fields.push(("e164", e164)),
+        Value::Mark => {}
+        Value::Route(route) => {
+            fields.extend(named(&route.destinations));
+            fields.extend(route.subscriber.map(|key| ("subscriber", key.to_string())));
+        }
+        Value::Subscriber(it) => {
+            let list = |kind: Kind| Vec::from_iter(it.of(kind).map(Key::to_string)).join(" ");
+            fields = MEMBERS_MAX.map(|(kind, _)| (kind.label(), list(kind))).into();
+            fields.push(("accountId", it.account.clone()));
+            if let Some(tables) = tables {
+                fields.extend(named(&records::destinations_of(tables, &it)?));
+            }
+        }
+    }
+    if let (Some(tables), Kind::Destination | Kind::Host | Kind::Domain) = (tables, key.kind()) {
+        fields.extend(
+            Some(records::usage(tables, key)?)
+                .filter(|count| *count > 0)
+                .map(|it| ("used_by", it.to_string())),
+        );
+    }
+    Ok(Record::new(KINDS[key.kind().position()].name, fields))
+}
+
+fn describe(key: &[u8], value: Bytes, tables: Option<&dyn Read>) -> store::Result<Option<Record>> {
+    let (key, value) = Value::of_row(key, value)?;
+    record(&key, value, tables).map(Some)
+}
+
+/// The keys of all that a text could name or lie in.
+fn readings(text: &str) -> Vec<Key> {
+    let (text, mut keys) = (text.trim(), Vec::new());
+    for &kind in Kind::ALL.iter().filter(|kind| **kind != Kind::Subscriber) {
+        let text = if kind.digits().is_some() { &bare_number(text) } else { text };
+        match (kind, Key::new(kind, text)) {
+            (Kind::Imsi | Kind::Msisdn | Kind::NaiUser | Kind::ExternalId, Ok(key)) => {
+                keys.extend(candidates(&key))
+            }
+            (_, key) => keys.extend(key.ok().filter(|key| !keys.contains(key))),
+        }
+    }
+    keys
+}
+
+fn write(kind: Kind, action: Action, given: &[(Field, &str)]) -> Result<Write> {
+    let raw =
+        |label: &str| given.iter().find(|(field, _)| field.label == label).map(|(_, value)| *value);
+    let field = |label: &str| raw(label).map(|value| if value.is_empty() { NONE } else { value });
+    let key_of = |kind: Kind, text: &str| match kind.digits() {
+        Some(_) => Key::new(kind, &bare_number(text)),
+        None if kind.is_nai() => Key::nai(kind, text, raw("host").unwrap_or_default()),
+        None => Key::new(kind, text),
+    };
+    let mode = if action == Action::Add { Mode::Insert } else { Mode::Change };
+    if kind != Kind::Subscriber {
+        let key = key_of(kind, raw(kind.label()).unwrap_or_default())?;
+        return if action == Action::Delete {
+            Ok(Write::Delete(vec![key]))
+        } else {
+            Write::of_fields(key, mode, field)
+        };
+    }
+    let account =
+        raw("accountId").filter(|text| !text.is_empty()).map(command::account).transpose()?;
+    let mut given = Addresses { account: account.unwrap_or_default(), routes: Vec::new() };
+    for (kind, _) in MEMBERS_MAX {
+        for text in raw(kind.label()).unwrap_or_default().split_whitespace() {
+            given.add(key_of(kind, text)?);
+        }
+    }
+    if action == Action::Delete {
+        return Ok(Write::DeleteGroup(given));
+    }
+    Ok(Write::Group {
+        given,
+        removed: Removed::These(Addresses::default()),
+        wanted: command::wanted_of(field)?,
+        mode,
+    })
+}
+
+impl catalog::Catalog for Catalog {
+    fn kinds(&self) -> &'static [catalog::Kind] {
+        KINDS
+    }
+
+    fn describe(&self, key: &[u8], value: Bytes) -> store::Result<Option<Record>> {
+        describe(key, value, None)
+    }
+
+    fn describe_in(
+        &self,
+        tables: &dyn Read,
+        key: &[u8],
+        value: Bytes,
+    ) -> store::Result<Option<Record>> {
+        describe(key, value, Some(tables))
+    }
+
+    fn starting_with(&self, kind: &catalog::Kind, search: &str) -> Vec<Range<Vec<u8>>> {
+        let ranges = |kind: Kind| match kind.digits() {
+            Some(_) => numbers_starting_with(kind.table(), &bare_number(search)),
+            None => vec![catalog::texts_starting_with(kind.table(), search)],
+        };
+        match Kind::of(&kind.table.start()).unwrap_or_default() {
+            Kind::Subscriber => {
+                let of_firsts = MEMBERS_MAX.iter().flat_map(|(kind, _)| ranges(*kind));
+                of_firsts
+                    .map(|range| kind.table.key(&range.start)..kind.table.key(&range.end))
+                    .collect()
+            }
+            kind => ranges(kind),
+        }
+    }
+
+    fn find(&self, tables: &dyn Read, text: &str) -> store::Result<Vec<Record>> {
+        let (mut found, mut owners) =
+            (Vec::new(), Vec::from_iter(records::account_owner(tables, text.trim())?));
+        for key in readings(text) {
+            let Some(value) = records::find(tables, &key)? else { continue };
+            let owner = value.clone().into_route().and_then(|route| route.subscriber);
+            owners.extend(owner.filter(|owner| !owners.contains(owner)));
+            found.push(record(&key, value, Some(tables))?);
+        }
+        for key in owners {
+            found.push(record(
+                &key,
+                Value::Subscriber(records::subscriber(tables, &key)?),
+                Some(tables),
+            )?);
+        }
+        Ok(found)
+    }
+
+    fn subject(&self, text: &str) -> Subject {
+        let keys = readings(text);
+        let patterns = keys.iter().map(|key| KeyPattern::exactly(key.bytes().into())).collect();
+        Subject {
+            patterns,
+            is_in: Box::new(move |key, _| keys.iter().any(|own| own.bytes() == key)),
+        }
+    }
+
+    fn edit(
+        &self,
+        kind: &catalog::Kind,
+        action: Action,
+        given: &[(Field, &str)],
+    ) -> std::result::Result<(String, Parsed), String> {
+        let command = write(Kind::of(&kind.table.start()).unwrap_or_default(), action, given);
+        Ok((kind.in_words(action, given), command.map(|it| Box::new(it) as _).map_err(Into::into)))
+    }
+}
