@@ -5,8 +5,8 @@ use std::fs;
 
 use protox::prost_reflect::prost_types::field_descriptor_proto::Type;
 
-/// The console speaks the messages of these files as JSON.
-const AS_JSON: [&str; 5] = ["admin", "catalog", "jobs", "operations", "rtdb"];
+/// The console and the command line speak the messages of these files as JSON.
+const AS_JSON: [&str; 6] = ["admin", "catalog", "jobs", "operations", "rtdb", "udr"];
 const SERDE: &str = "#[derive(serde::Serialize, serde::Deserialize)]";
 
 fn main() -> Result<(), Box<dyn Error>> {

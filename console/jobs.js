@@ -47,12 +47,13 @@ function startImport() {
 }
 
 const exportFields = () => [
-  h("div", "fields", select("format", "Format", ["pdbi", "comma", "pipe", "space", "sds-csv", "sds-xml", "hlrr"]), select("mode", "Mode", ["snapshot", "blocking", "real-time"])),
+  h("div", "fields", select("format", "Format", ["pdbi", "comma", "pipe", "space", "sds-csv", "sds-xml", "hlrr", "exml"]), select("mode", "Mode", ["snapshot", "blocking", "real-time"])),
+  input("range", "For exml, the keys that are wanted; empty for all", { placeholder: "MSISDN:447700900000-447700900999" }),
   input("gzip", "Pack it with gzip", { type: "checkbox" }),
 ];
 
 /** @param {(name: string) => string} value @returns {object} */
-const exportRequest = (value) => ({ format: value("format"), mode: value("mode"), gzip: Boolean(value("gzip")) });
+const exportRequest = (value) => ({ format: value("format"), range: value("range").trim(), mode: value("mode"), gzip: Boolean(value("gzip")) });
 
 function download() {
   ask("Export to this computer", exportFields(), "Export", async (value) => {

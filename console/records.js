@@ -71,9 +71,9 @@ export async function records(context) {
   /** @param {Row} row @returns {Child} */
   function actions(row) {
     const own = kinds.find(({ name }) => name === row.kind) ?? kind;
-    const history = h("a", { href: link("logs", { subject: row.fields[0]?.value ?? "" }) }, "History");
+    const history = h("a", { href: link("logs", { subject: own.fields.some((it) => it.is_key) ? row.fields[0].value : row.fields[0].value.split(" ")[0] }) }, "History");
     const hasValues = own.fields.some((it) => !(it.is_key || it.is_name));
-    const changes = mayChange(context) && [hasValues && button("Edit", () => edit(own, row, load)), button("Delete", () => remove(own, row, load))];
+    const changes = mayChange(context) && own.fields.length > 0 && [hasValues && button("Edit", () => edit(own, row, load)), button("Delete", () => remove(own, row, load))];
     return h("div", "actions small", history, changes);
   }
 
@@ -105,7 +105,7 @@ export async function records(context) {
 
   await load();
   const box = searchBox(search, "A number, IMSI, IMEI or name, or how it starts", (text) => link("records", { kind: kind.name, search: text }));
-  const add = mayChange(context) && button("Add…", () => edit(kind, undefined, load), "primary");
+  const add = mayChange(context) && kind.fields.length > 0 && button("Add…", () => edit(kind, undefined, load), "primary");
   const firsts = kinds.filter((it) => it === kinds.find(({ model }) => model === it.model));
   const models = h("div", "tabs", firsts.map(({ model, name }) =>
     h("a", { href: link("records", { kind: name, search }), className: model === kind.model ? "current" : "" }, model)));

@@ -9,6 +9,7 @@ use pdba::fuzz;
 static PARSER: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSER").as_deref() {
     Ok("pdbi") => fuzz::pdbi,
     Ok("sds") => fuzz::sds,
+    Ok("udr") => fuzz::udr,
     Ok("text") => fuzz::text,
     Ok("settings") => fuzz::settings,
     Ok("backup") => fuzz::backup,

@@ -214,7 +214,7 @@ pub(crate) fn texts_starting_with(table: Table, start: &str) -> Range<Vec<u8>> {
 
 /// The keys of a table of numbers.
 pub(crate) fn any_number_in(table: Table) -> KeyPattern {
-    KeyPattern { start: table.start().into(), length: 1 + size_of::<u64>() }
+    KeyPattern { start: table.start().into(), length: Some(1 + size_of::<u64>()) }
 }
 
 /// A number as people write it, without its plus sign and the marks between its digits.

@@ -1,9 +1,12 @@
 //! What `make fuzz` does with its input, for each parser of ours. Only fuzzing and test builds have it.
 
+use std::sync::LazyLock;
+
 use bytes::Bytes;
 use prost::Message;
+use tempfile::TempDir;
 
-use crate::bulk::{Formats, LINE_BYTES_MAX, Lines};
+use crate::bulk::{Command, Formats, LINE_BYTES_MAX, Lines, Parsed};
 use crate::dsm::Copy;
 use crate::epap::lookup::Question;
 use crate::net::{self, Named};
@@ -11,7 +14,9 @@ use crate::number::Number;
 use crate::proto::v1::question::About;
 use crate::proto::v1::{Equipment, ImportOptions, Rows};
 use crate::settings::{Change, DECLARED, Settings};
-use crate::store::{Head, backup};
+use crate::store::{Head, Store, Tallies, View, backup};
+use crate::txn::{Changes, Draft};
+use crate::udr::files::convert;
 use crate::xml::Element;
 use crate::{models, sds};
 
@@ -63,6 +68,29 @@ pub fn sds(input: &[u8]) {
     ];
     let format = format!("sds-{}", format[usize::from(choice) % format.len()]);
     import(&ImportOptions { format, ..Default::default() }, message, &Settings::default());
+}
+
+/// A file of requests, each of which is run, or of records to convert.
+pub fn udr(input: &[u8]) {
+    static EMPTY: LazyLock<(View, TempDir)> = LazyLock::new(|| {
+        let folder = TempDir::new().expect("there is room for a folder");
+        (Store::open(folder.path()).expect("it is empty").view(), folder)
+    });
+    _ = convert::convert(input, &mut std::io::sink(), convert::Options::default());
+    let (options, settings) =
+        (ImportOptions { format: "ixml".into(), ..Default::default() }, Settings::default());
+    let (lines, mut changes) =
+        (Lines::new(LINE_BYTES_MAX).push(input, true).unwrap_or_default(), Changes::default());
+    let Ok(mut reader) = models::Formats.reader(&options, "", &lines, &settings) else { return };
+    let mut run = |_: &str, command: Parsed| {
+        let attempt = |it: Box<dyn Command>| {
+            Draft::attempt(&EMPTY.0, &Tallies::default(), &mut changes, |draft| {
+                it.execute(draft, &settings)
+            })
+        };
+        assert!(!command.and_then(attempt).is_err_and(|failure| failure.is_node_fault));
+    };
+    lines.iter().for_each(|line| reader.read(line, &mut run));
 }
 
 /// A text file, which must read the same in whatever pieces it comes. The first byte is their size.
@@ -143,7 +171,7 @@ mod tests {
                 for _ in 0..input.len().min(3) {
                     let place = random.random_range(0..input.len());
                     input[place] = random.random();
-                    [pdbi, sds, text, settings, backup, rows]
+                    [pdbi, sds, udr, text, settings, backup, rows]
                         .iter()
                         .for_each(|target| target(&input));
                 }

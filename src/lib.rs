@@ -33,6 +33,7 @@ mod settings;
 mod store;
 mod switchover;
 mod txn;
+mod udr;
 mod xml;
 
 pub use client::{Client, Error, Route};

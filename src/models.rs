@@ -7,9 +7,9 @@ use crate::catalog::Catalogs;
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
 use crate::store::{self, Table};
-use crate::{epap, sds};
+use crate::{epap, sds, udr};
 
-pub(crate) const CATALOGS: Catalogs = Catalogs(&[&epap::Catalog, &sds::Catalog]);
+pub(crate) const CATALOGS: Catalogs = Catalogs(&[&epap::Catalog, &sds::Catalog, &udr::Catalog]);
 
 /// Those that a card packs. DNs come first.
 pub(crate) fn single_number_tables() -> impl Iterator<Item = Table> {
@@ -32,7 +32,8 @@ impl bulk::Formats for Formats {
         start: &[Line],
         settings: &Settings,
     ) -> Result<Box<dyn Reader>, String> {
-        sds::files::reader(options, name, start)
+        udr::files::reader(options, name, start)
+            .or_else(|| sds::files::reader(options, name, start))
             .unwrap_or_else(|| epap::files::reader(options, start, settings))
     }
 
@@ -42,6 +43,12 @@ impl bulk::Formats for Formats {
         mode: Mode,
         settings: &Settings,
     ) -> Result<Box<dyn Exporter>, String> {
+        if let Some(exporter) = udr::files::exporter(request, settings) {
+            return exporter;
+        }
+        if !request.range.is_empty() {
+            return Err("only exml has a range".into());
+        }
         sds::files::exporter(request, mode)
             .unwrap_or_else(|| epap::files::exporter(request, mode, settings))
     }

@@ -30,6 +30,7 @@ use crate::proto::v1::admin_server::AdminServer;
 use crate::proto::v1::catalog_server::CatalogServer;
 use crate::proto::v1::jobs_server::JobsServer;
 use crate::proto::v1::operations_server::OperationsServer;
+use crate::proto::v1::profiles_server::ProfilesServer;
 use crate::proto::v1::relay_server::RelayServer;
 use crate::proto::v1::rtdb_server::RtdbServer;
 use crate::rtdb::Rtdb;
@@ -39,6 +40,7 @@ use crate::settings::{Failover, Live};
 use crate::store::{self, Folder, Space, Store};
 use crate::switchover::Switchover;
 use crate::txn::Engine;
+use crate::udr::Profiles;
 
 /// How long a stopping active lets an open transaction go on before it hands over.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(1);
@@ -168,8 +170,13 @@ async fn serve(
         config.client_threads,
     );
     let (stopping, restart) = (front.stopping.clone(), CancellationToken::new());
-    let rtdb =
-        Rtdb::new(store, engine.clone(), cluster.clone(), settings.clone(), stopping.clone());
+    let rtdb = Rtdb::new(
+        store.clone(),
+        engine.clone(),
+        cluster.clone(),
+        settings.clone(),
+        stopping.clone(),
+    );
     let pdbi = Arc::new(pdbi::Service { front: front.clone(), rtdb: rtdb.clone() });
     let jobs = Jobs::new(front.clone(), &models::Formats);
     let admin = Admin {
@@ -200,7 +207,8 @@ async fn serve(
         }
         if let Some((listener, door)) = grpc_listener {
             tracing::info!("gRPC on {}", listener.local_addr()?);
-            let routes = routes(&door, admin.clone(), switchover);
+            let routes =
+                routes(&door, admin.clone(), switchover, Profiles { front: front.clone(), store });
             tasks.spawn(door.serve(listener, routes, stopping.clone().cancelled_owned())?);
         }
         follow_failover_setting(&cluster, &settings).await
@@ -242,7 +250,7 @@ async fn serve(
     Ok(ended)
 }
 
-fn routes(door: &Door, admin: Admin, switchover: Switchover) -> Routes {
+fn routes(door: &Door, admin: Admin, switchover: Switchover, profiles: Profiles) -> Routes {
     let replication = ReplicationServer::new(switchover.cluster.clone())
         .max_decoding_message_size(net::MESSAGE_BYTES_MAX);
     Routes::new(RtdbServer::with_interceptor(
@@ -254,6 +262,7 @@ fn routes(door: &Door, admin: Admin, switchover: Switchover) -> Routes {
     .add_service(OperationsServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
     .add_service(CatalogServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
     .add_service(RelayServer::with_interceptor(admin.relay.clone(), door.only(&[Role::Admin])))
+    .add_service(ProfilesServer::with_interceptor(profiles, door.only(&[Role::Admin])))
     .add_service(AdminServer::with_interceptor(admin, door.only(&[Role::Admin])))
     .add_service(InterceptedService::new(replication, door.only(&[Role::Node])))
     .add_service(SwitchoverServer::with_interceptor(switchover, door.only(&[Role::Node])))

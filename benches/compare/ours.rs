@@ -93,17 +93,21 @@ impl Cluster {
         until("the active answers", || json("status")?["counts"]["dn"].as_u64())
     }
 
-    /// Imports until there are `dns`, and gives the DNs a second. Making the file is not timed.
+    /// Imports until there are `dns`, and gives the DNs a second.
     pub fn import(&self, dns: u64) -> Result<f64> {
-        let (after, file) = (self.dns()?, self.path("ports"));
-        output(
-            pdba(&format!("bench file --after {after} --dns {}", dns - after))
-                .stdout(File::create(&file)?),
-        )?;
+        let after = self.dns()?;
+        Ok((dns - after) as f64
+            / self.import_file(&format!("--after {after} --dns {}", dns - after))?)
+    }
+
+    /// Gives the seconds, without those for making the file.
+    pub fn import_file(&self, args: &str) -> Result<f64> {
+        let file = self.path("ports");
+        output(pdba(&format!("bench file {args}")).stdout(File::create(&file)?))?;
         File::open(&file)?.sync_all()?;
         let took = seconds(|| output(pdba(&format!("import --host {}", host(0))).arg(&file)))?;
         std::fs::remove_file(file)?;
-        Ok((dns - after) as f64 / took)
+        Ok(took)
     }
 
     /// Returns once they have loaded. Only a single card answers look-ups.

@@ -6,6 +6,8 @@ use super::Line;
 pub(crate) const DIRECTIVE: &str = "#pdba ";
 pub(crate) const START_MARK: &str = "# pdba export: format ";
 pub(crate) const END_MARK: &str = "# end of export";
+pub(crate) const XML_START_MARK: &str = "<!-- pdba export: format ";
+pub(crate) const XML_END_MARK: &str = "<!-- end of export";
 
 /// What follows the `#`. A spreadsheet may have quoted the line.
 pub(crate) fn comment(text: &str) -> Option<&str> {

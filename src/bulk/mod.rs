@@ -33,11 +33,11 @@ use crate::txn::{Draft, Refused};
 pub(crate) use export::Mode;
 pub(crate) use jobs::Jobs;
 use jobs::UPLOAD_BYTES_MAX;
-pub(crate) use source::Packer;
+pub(crate) use source::{Packer, Source};
 pub(crate) use text::{Line, Lines, decode_text};
 
 /// A longer line of a file is refused. A format may have a lower limit.
-pub(crate) const LINE_BYTES_MAX: usize = 64 << 10;
+pub(crate) const LINE_BYTES_MAX: usize = 256 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -125,6 +125,24 @@ pub(crate) trait Formats: Sync {
         mode: Mode,
         settings: &Settings,
     ) -> std::result::Result<Box<dyn Exporter>, String>;
+}
+
+impl ImportOptions {
+    pub(crate) fn refuse_those_of_epap(&self) -> std::result::Result<(), String> {
+        let has_none = !self.update && self.dialect.is_empty() && self.ignore_columns.is_empty();
+        has_none
+            .then_some(())
+            .ok_or("only EPAP's files take a dialect, update or columns to ignore".into())
+    }
+}
+
+impl ExportRequest {
+    pub(crate) fn refuse_columns(&self) -> std::result::Result<(), String> {
+        self.columns
+            .is_empty()
+            .then_some(())
+            .ok_or("only EPAP's delimited text has a choice of columns".into())
+    }
 }
 
 /// Text of a user's, made safe for one line of a log or a terminal.

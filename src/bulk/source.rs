@@ -18,6 +18,7 @@ const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 const READ_BYTES: usize = 64 << 10;
 /// How many lines tell what kind of file it is.
 const START_LINES: usize = 1000;
+const START_BYTES: usize = 4 << 20;
 
 /// Each piece is read from the newest tables, so that a long job keeps no old data alive.
 struct Stored {
@@ -64,7 +65,7 @@ fn unreadable(error: io::Error) -> Error {
     error.downcast().unwrap_or_else(|error| Error::Invalid(format!("{CUT_SHORT}: {error}")))
 }
 
-pub(super) struct Source<'a> {
+pub(crate) struct Source<'a> {
     bytes: Box<dyn Read + 'a>,
     /// `None` at the end.
     lines: Option<Lines>,
@@ -81,7 +82,7 @@ impl<'a> Source<'a> {
         Ok(Self { bytes, lines: Some(Lines::new(LINE_BYTES_MAX)) })
     }
 
-    pub fn of(engine: &Engine, entry: &Entry) -> Result<Self> {
+    pub(super) fn of(engine: &Engine, entry: &Entry) -> Result<Self> {
         let (engine, job, length) = (engine.clone(), entry.job.id, entry.job.bytes);
         Self::new(Stored { engine, job, offset: 0, length, piece: Bytes::new() })
     }
@@ -99,6 +100,7 @@ impl<'a> Source<'a> {
     fn start(&mut self) -> Result<Vec<Line>> {
         let mut start = Vec::new();
         while start.len() < START_LINES
+            && start.iter().map(|line: &Line| line.text.len()).sum::<usize>() < START_BYTES
             && let Some(lines) = self.next()?
         {
             start.extend(lines);

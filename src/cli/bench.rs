@@ -53,6 +53,9 @@ pub(super) enum Bench {
         /// How many the server has already
         #[arg(long, default_value_t = 0, value_parser = value_parser!(u64).range(..DNS_MAX))]
         after: u64,
+        /// Print UDR's requests that make them subscribers instead
+        #[arg(long)]
+        ixml: bool,
     },
 }
 
@@ -143,13 +146,28 @@ impl Bench {
                 let load = lookups::Load::new(channels, dns, batch.into());
                 runs.report(async || load.run(Duration::from_secs(runs.seconds)).await).await
             }
-            Self::File { dns, after } => {
+            Self::File { dns, after, ixml } => {
                 let mut file = BufWriter::with_capacity(64 << 10, stdout().lock());
                 for (dn, rn) in (after..after + dns).map(port) {
-                    writeln!(file, "ent_sub(dn {dn}, rn {rn}, pt 1)")?;
+                    if ixml {
+                        writeln!(file, "{}", subscriber(dn, rn))?;
+                    } else {
+                        writeln!(file, "ent_sub(dn {dn}, rn {rn}, pt 1)")?;
+                    }
                 }
                 Ok(file.flush()?)
             }
         }
     }
+}
+
+/// It has two keys and three more fields.
+fn subscriber(msisdn: u64, plan: u64) -> String {
+    format!(
+        "<createSubscriber><key><MSISDN>{msisdn}</MSISDN><IMSI>{msisdn}00</IMSI></key><entity><data><name>Subscriber</name>\
+         <interface>XMLIMPORT</interface></data><content><![CDATA[<subscriber><field name=\"MSISDN\">{msisdn}</field>\
+         <field name=\"IMSI\">{msisdn}00</field><field name=\"BillingDay\">{}</field><field name=\"Tier\">T{plan}</field>\
+         <field name=\"Entitlement\">DayPass</field></subscriber>]]></content></entity></createSubscriber>",
+        plan % 28 + 1
+    )
 }

@@ -24,12 +24,15 @@ pub(super) struct Export {
 
 #[derive(Args)]
 pub(super) struct Options {
-    /// pdbi, or raw text delimited by comma, pipe or space; for SDS sds-csv, sds-KIND, sds-xml or hlrr [default: pdbi]
+    /// pdbi, or raw text delimited by comma, pipe or space; for SDS sds-csv, sds-KIND, sds-xml or hlrr; for UDR exml [default: pdbi]
     #[arg(long)]
     format: Option<String>,
     /// Of delimited text: later or 2007 [default: later]
     #[arg(long)]
     columns: Option<String>,
+    /// Of exml: MSISDN, IMSI, IMEI, MSISDN_RANGE and so on, with or without ends [default: all]
+    #[arg(long, value_name = "TYPE[:FIRST-LAST]")]
+    range: Option<String>,
     /// snapshot, blocking or real-time [default: snapshot]
     #[arg(long)]
     mode: Option<String>,
@@ -39,9 +42,10 @@ pub(super) struct Options {
 }
 
 impl From<Options> for ExportRequest {
-    fn from(Options { format, columns, mode, gzip }: Options) -> Self {
-        let [format, columns, mode] = [format, columns, mode].map(Option::unwrap_or_default);
-        Self { format, columns, mode, gzip }
+    fn from(Options { format, columns, range, mode, gzip }: Options) -> Self {
+        let [format, columns, range, mode] =
+            [format, columns, range, mode].map(Option::unwrap_or_default);
+        Self { format, columns, range, mode, gzip }
     }
 }
 

@@ -39,7 +39,7 @@ pub(super) struct Import {
 
 #[derive(Args, Default)]
 pub(super) struct Options {
-    /// pdbi, delimited or csv; for SDS sds-xml, sds-csv or sds-KIND [default: by the file's name and start]
+    /// pdbi, delimited or csv; for SDS sds-xml, sds-csv or sds-KIND; for UDR ixml [default: by the file's name and start]
     #[arg(long)]
     format: Option<String>,
     /// epap, udr or full [default: epap]

@@ -23,6 +23,7 @@ mod serve;
 mod settings;
 mod shell;
 mod status;
+mod udr;
 mod users;
 
 use std::io::{self, IsTerminal};
@@ -77,7 +78,7 @@ enum Command {
     Cards(cards::Cards),
     /// Apply a file of PDBI commands, delimited text, CSV or XML
     Import(import::Import),
-    /// Write EPAP's data as PDBI commands or delimited text, or SDS's as CSV or XML
+    /// Write EPAP's data as PDBI commands or delimited text, or SDS's or UDR's as CSV or XML
     Export(export::Export),
     /// List or cancel imports and scheduled exports, or print a result log
     Jobs(jobs::Jobs),
@@ -92,6 +93,10 @@ enum Command {
     Relay(sds::Relay),
     /// Keep a copy of SDS's data in MySQL or MariaDB
     QueryServer(sds::QueryServer),
+    /// Show a subscriber or a pool of UDR, or follow their changes
+    Profile(udr::Profile),
+    /// Turn an export of UDR into a file to import
+    Convert(udr::Convert),
     /// Send PDBI requests from a prompt or a pipe
     Shell(shell::Options),
     /// Show what the database holds, and how each node is
@@ -191,6 +196,8 @@ async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Verify => return cluster::verify(&nodes()?).await,
         Command::Relay(relay) => return relay.run(&nodes()?).await,
         Command::QueryServer(server) => server.run(&nodes()?, cli.log_format).await,
+        Command::Profile(profile) => profile.run(&nodes()?).await,
+        Command::Convert(convert) => convert.run().await,
         Command::Demo(demo) => demo.run().await,
         Command::Serve(serve) => serve.run(tls, cli.log_format).await,
         Command::Dsm(dsm) => dsm.run(tls.as_deref(), cli.log_format).await,

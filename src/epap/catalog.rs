@@ -134,6 +134,36 @@ fn record(item: &Item) -> Record {
     Record::new(name, fields.map(|(label, value)| (label, value.into())))
 }
 
+/// The record of this kind whose keys are just these: a number, the ends of a block, or an id and a type.
+pub(crate) fn exactly(
+    tables: &dyn Read,
+    kind: &str,
+    [first, second]: [&str; 2],
+) -> store::Result<Option<Record>> {
+    let Some(kind) = KINDS.iter().find(|it| it.name == kind) else { return Ok(None) };
+    let is_block = BLOCK_TABLES.contains(&kind.table);
+    let key = match EntityType::from_word(second).zip(EntityId::parse(first)) {
+        Some((of_type, id)) => Some(EntityKey { id, kind: of_type }.in_table(kind.table)),
+        None => Number::parse(if is_block { second } else { first })
+            .map(|it| kind.table.key(&it.bits().to_be_bytes())),
+    };
+    let Some(key) = key else { return Ok(None) };
+    let found = tables
+        .get(&key)?
+        .map(|value| item(&key, value))
+        .transpose()?
+        .flatten()
+        .as_ref()
+        .map(record);
+    Ok(found.filter(|it| {
+        !is_block || it.fields.first().is_some_and(|it| it.value.eq_ignore_ascii_case(first))
+    }))
+}
+
+pub(crate) fn is_digit_action(word: &str) -> bool {
+    DigitAction::from_word(word).is_some_and(|action| action != DigitAction::None)
+}
+
 /// All that a text could mean.
 struct Readings {
     dn: Option<Dn>,
@@ -282,7 +312,7 @@ impl catalog::Catalog for Catalog {
             }
         });
         let text = format!("{verb}_{object}({params})");
-        let command = files::parse(&text, Style::plain(Dialect::Full));
+        let command = files::parse_in_full(&text);
         Ok((text, command))
     }
 }

@@ -10,6 +10,7 @@
 //!   holds a number. A block with others nested in it is kept as the pieces that they leave.
 //! - A DN that is another's `nsdn` exists, has the other `st`, and has no `nsdn` but that other.
 
+pub(crate) mod attached;
 mod catalog;
 mod code;
 mod command;
@@ -23,6 +24,6 @@ mod records;
 mod routing;
 mod rules;
 
-pub(crate) use catalog::Catalog;
+pub(crate) use catalog::{Catalog, exactly as record, is_digit_action};
 pub(crate) use code::Code;
 pub(crate) use records::Kind;

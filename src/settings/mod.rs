@@ -9,10 +9,11 @@ mod values;
 use std::time::Duration;
 
 use crate::keywords::keywords;
-use crate::number::Number;
+use crate::number::{Number, Span};
 use crate::txn::{Demand, Durability};
+use crate::udr::schema::{EntityRule, FieldRule};
 pub(crate) use live::{ChangeError, Live};
-pub(crate) use values::{Access, Count, PdbiServer};
+pub(crate) use values::{Access, Count, Item, PdbiServer};
 use values::{AllowList, Blocklist, HostName, List, Ranges, Seconds, Secret, TrapTarget, Value};
 
 keywords! { Failover { Auto = "auto", Manual = "manual" } }
@@ -101,6 +102,9 @@ settings! {
     sds_idle_timeout_s: Seconds = "1200", "Closes an XML or SOAP connection that is idle this long";
     sds_records_max: Option<Count> = "none", "The most records of SDS, of all kinds together";
     relay_to: List<PdbiServer> = "none", "The nodes of the PDBI server that SDS's numbers are relayed to: HOST[:PORT]";
+    udr_entities: List<EntityRule> = "none", "More entities for UDR: NAME:root=ELEMENT[:row=ELEMENT][:version=V][:pool][:opaque]";
+    udr_fields: List<FieldRule> = "none", "More fields for UDR: ENTITY.FIELD[:mandatory][:list][:fixed][:default=V][:reset=V]";
+    udr_remote_pools: List<Span<u128>> = "none", "The pools that another instance hosts: ID or FIRST-LAST";
     http_hosts: List<HostName> = "none", "Host names that the HTTP port answers to, besides addresses, localhost and the members' own";
     metrics_allow: Ranges = "none", "Who may read /metrics besides loopback addresses: ADDRESS[/BITS]";
     snmp_targets: List<TrapTarget> = "none", "Where alarms are sent as SNMP traps: HOST[:PORT]";

@@ -274,6 +274,19 @@ impl Plain for Span<Number> {
     }
 }
 
+impl Plain for Span<u128> {
+    fn read(text: &str) -> Result<Self, String> {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        let ends = first.parse().ok().zip(last.parse().ok()).filter(|(first, last)| first <= last);
+        ends.map(|(first, last)| Self { first, last })
+            .ok_or(format!("{text:?} is not a number or FIRST-LAST, the lower first"))
+    }
+
+    fn text(&self) -> String {
+        format!("{}-{}", self.first, self.last)
+    }
+}
+
 pub(crate) type Ranges = List<IpNet>;
 
 impl Ranges {

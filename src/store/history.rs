@@ -133,18 +133,23 @@ impl Recorder {
 /// Keys of one length that start alike.
 pub(crate) struct KeyPattern {
     pub start: Vec<u8>,
-    pub length: usize,
+    /// Without one, `start` may be anywhere in a key or a value.
+    pub length: Option<usize>,
 }
 
 impl KeyPattern {
     pub fn exactly(key: Vec<u8>) -> Self {
-        Self { length: key.len(), start: key }
+        Self { length: Some(key.len()), start: key }
+    }
+
+    pub fn anywhere(bytes: Vec<u8>) -> Self {
+        Self { length: None, start: bytes }
     }
 
     /// Finds such a key in a record that has not been decoded.
     fn finder(&self) -> Finder<'static> {
         let mut encoded = Vec::new();
-        start_field(KEY_FIELD, self.length, &mut encoded);
+        self.length.inspect(|length| start_field(KEY_FIELD, *length, &mut encoded));
         Finder::new(&[encoded, self.start.clone()].concat()).into_owned()
     }
 }

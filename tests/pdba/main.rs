@@ -14,3 +14,4 @@ mod operations;
 mod program;
 mod sds;
 mod transcripts;
+mod udr;

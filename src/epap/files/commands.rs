@@ -3,7 +3,7 @@
 use super::action::{self, Action};
 use crate::bulk::Parsed;
 use crate::epap::pdbi::grammar::Verb;
-use crate::epap::pdbi::{Style, request};
+use crate::epap::pdbi::{Dialect, Style, request};
 
 /// A command ends at its closing paren. A `#` where one could start begins a comment.
 pub(crate) fn split(line: &str) -> impl Iterator<Item = &str> {
@@ -16,6 +16,11 @@ pub(super) fn is_command(line: &str) -> bool {
     line.split_once('(').is_some_and(|(verb, _)| Verb::named(verb.trim()).is_some())
 }
 
-pub(in crate::epap) fn parse(text: &str, style: Style) -> Parsed {
+pub(super) fn parse(text: &str, style: Style) -> Parsed {
     action::parsed(request::read(text, style).and_then(action::write_of).map(Action::Write), style)
+}
+
+/// In the full dialect, with no number prefix.
+pub(crate) fn parse_in_full(text: &str) -> Parsed {
+    parse(text, Style::plain(Dialect::Full))
 }

@@ -22,8 +22,7 @@ use crate::bulk::{Exporter, Line, Mode, Parsed, Reader};
 use crate::keywords::{Keyword, keywords};
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
-pub(super) use commands::parse;
-pub(crate) use commands::split;
+pub(crate) use commands::{parse_in_full, split};
 
 keywords! { Format { Pdbi = "pdbi", Delimited = "delimited", Csv = "csv" } }
 
@@ -38,7 +37,9 @@ pub(crate) fn reader(
     let style = if is_export { Style::default() } else { style };
     let format = match options.format.as_str() {
         "" => recognise(start)?,
-        word => Format::from_option("format", word).map_err(|why| why + ", sds-csv, sds-xml")?,
+        word => {
+            Format::from_option("format", word).map_err(|why| why + ", sds-csv, sds-xml, ixml")?
+        }
     };
     let has_data = start.iter().any(is_data);
     let body = match format {
@@ -162,7 +163,7 @@ impl Reader for File {
     }
 
     fn read_deferred(&self, text: &str) -> Parsed {
-        commands::parse(text, Style::plain(Dialect::Full))
+        parse_in_full(text)
     }
 
     fn remark(&self) -> String {

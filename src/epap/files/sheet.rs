@@ -31,7 +31,7 @@ fn cell(value: Option<impl Display>) -> String {
 impl Sheet {
     pub fn new(request: &ExportRequest, settings: &Settings) -> Result<Self, String> {
         let layout = Layout::from_option("format", &request.format)
-            .map_err(|why| why + ", sds-csv, sds-xml, hlrr")?;
+            .map_err(|why| why + ", sds-csv, sds-xml, hlrr, exml")?;
         let columns = Columns::from_option("columns", &request.columns)?;
         let style = match (layout, columns) {
             (Layout::Pdbi, Columns::Of2007) => return Err("only delimited text has columns".into()),

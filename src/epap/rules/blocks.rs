@@ -5,6 +5,7 @@
 //! it was entered. Entities and `nsdn` count blocks as they were entered.
 
 use super::references::{self, Referrer, require_entities};
+use crate::epap::attached;
 use crate::epap::code::{Code, Detail, Result};
 use crate::epap::records::{Block, Dn, DnBlock, Key, Nested, Record, damaged};
 use crate::epap::routing::{Routing, RoutingFields};
@@ -141,6 +142,7 @@ pub(super) fn delete(draft: &mut Draft, span: Span<Dn>) -> Result<()> {
         "delete the blocks inside it first",
     )?;
     references::change(draft, Referrer::Block, Some(old.routing), None)?;
+    attached::delete_of_block(draft, "MSISDN", span)?;
     DnBlock::delete(draft, span.last)?;
     let Some(parent) = parent_of(draft, &old)? else { return Ok(()) };
     Nested::delete(draft, span)?;

@@ -1,6 +1,7 @@
 //! `ent_eir`, `upd_eir` and `dlt_eir`.
 
 use super::found;
+use crate::epap::attached;
 use crate::epap::code::{Code, Detail, Result};
 use crate::epap::command::lists_over;
 use crate::epap::records::{
@@ -43,6 +44,7 @@ pub(super) fn update(
 pub(super) fn delete(draft: &mut Draft, imei: Imei) -> Result<()> {
     let old = found(Handset::find(draft, imei)?)?;
     reindex(draft, imei, &old.imsis, &[])?;
+    attached::delete(draft, "IMEI", imei)?;
     Ok(Handset::delete(draft, imei)?)
 }
 
@@ -95,6 +97,7 @@ pub(super) fn update_block(
 
 pub(super) fn delete_block(draft: &mut Draft, span: Span<Imei>) -> Result<()> {
     found(ImeiBlock::find_exact(draft, span)?)?;
+    attached::delete_of_block(draft, "IMEI", span)?;
     Ok(ImeiBlock::delete(draft, span.last)?)
 }
 

@@ -1,6 +1,7 @@
 //! `ent_entity`, `upd_entity` and `dlt_entity`.
 
 use super::found;
+use crate::epap::attached;
 use crate::epap::code::{Code, Detail, Result, bad_arguments, invalid_value};
 use crate::epap::command::TranslationFields;
 use crate::epap::entity::{
@@ -25,6 +26,7 @@ pub(super) fn delete(draft: &mut Draft, key: EntityKey) -> Result<()> {
     if usage != Usage::default() {
         return Err(Code::ContainsSubscriptions.with(Detail::Usage(usage)));
     }
+    attached::delete(draft, &key.kind.to_string(), key.id)?;
     Ok(Entity::delete(draft, key)?)
 }
 

@@ -2,6 +2,7 @@
 
 use super::found;
 use super::references::{self, Referrer, require_entities};
+use crate::epap::attached;
 use crate::epap::code::{Code, Detail, Result};
 use crate::epap::records::{Block, Imsi, ImsiRange, Record};
 use crate::number::Span;
@@ -22,6 +23,7 @@ pub(super) fn update(draft: &mut Draft, new: &ImsiRange) -> Result<()> {
 pub(super) fn delete(draft: &mut Draft, span: Span<Imsi>) -> Result<()> {
     let old = found(ImsiRange::find_exact(draft, span)?)?;
     references::change(draft, Referrer::ImsiRange, Some(old.routing()), None)?;
+    attached::delete_of_block(draft, "IMSI", span)?;
     Ok(ImsiRange::delete(draft, span.last)?)
 }
 

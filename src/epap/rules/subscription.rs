@@ -2,6 +2,7 @@
 
 use super::found;
 use super::references::{self, Referrer, require_entities};
+use crate::epap::attached;
 use crate::epap::code::{Code, Detail, Result, bad_arguments};
 use crate::epap::entity::EntityId;
 use crate::epap::records::{Dn, Imsi, LINKS_MAX, Record, SingleDn, Subscriber, damaged};
@@ -111,6 +112,7 @@ pub(super) fn delete_imsi(draft: &mut Draft, imsi: Imsi) -> Result<()> {
     let old = found(Subscriber::find(draft, imsi)?)?;
     old.dns.iter().try_for_each(|dn| delete_dn(draft, *dn))?;
     references::change(draft, Referrer::Imsi, Some(old.routing), None)?;
+    attached::delete(draft, "IMSI", imsi)?;
     Ok(Subscriber::delete(draft, imsi)?)
 }
 
@@ -118,6 +120,7 @@ pub(super) fn delete_dn(draft: &mut Draft, dn: Dn) -> Result<()> {
     let old = found(SingleDn::find(draft, dn)?)?;
     relink(draft, dn, old.imsi, None)?;
     references::change(draft, Referrer::Dn(dn), Some(old.routing), None)?;
+    attached::delete(draft, "MSISDN", dn)?;
     Ok(SingleDn::delete(draft, dn)?)
 }
 

@@ -4,8 +4,8 @@ use std::fmt::Write;
 
 use bytes::Bytes;
 
-use super::{FORMAT_START, Format, XML_DIRECTIVE, XML_END_MARK, XML_START_MARK, csv};
-use crate::bulk::marks::{DIRECTIVE, END_MARK, START_MARK};
+use super::{FORMAT_START, Format, XML_DIRECTIVE, csv};
+use crate::bulk::marks::{DIRECTIVE, END_MARK, START_MARK, XML_END_MARK, XML_START_MARK};
 use crate::bulk::{Exporter, Mode};
 use crate::clock;
 use crate::keywords::Keyword;

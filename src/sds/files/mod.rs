@@ -10,7 +10,7 @@ use super::code::{Code, Result};
 use super::command::Write;
 use super::key::Kind;
 use super::wire::request::{Body, Request};
-use crate::bulk::marks::{self, DIRECTIVE, END_MARK, START_MARK};
+use crate::bulk::marks::{self, DIRECTIVE, END_MARK, START_MARK, XML_END_MARK, XML_START_MARK};
 use crate::bulk::{Exporter, Line, Mode, Parsed, Reader};
 use crate::keywords::Keyword;
 use crate::proto::v1::{ExportRequest, ImportOptions};
@@ -18,8 +18,6 @@ use crate::xml::Comments;
 
 const FORMAT_START: &str = "sds-";
 const XML_DIRECTIVE: &str = "<!--pdba ";
-const XML_START_MARK: &str = "<!-- pdba export: format ";
-const XML_END_MARK: &str = "<!-- end of export";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Format {
@@ -74,9 +72,7 @@ pub(crate) fn reader(
             .map(|it| if it == Format::Csv(None) { Format::Csv(kind) } else { it }),
     };
     Some(format.and_then(|format| {
-        if options.update || !options.dialect.is_empty() || !options.ignore_columns.is_empty() {
-            return Err("a file of SDS takes no dialect, update or columns to ignore".into());
-        }
+        options.refuse_those_of_epap()?;
         let above = start.iter().take_while(|line| first.is_none_or(|first| line.number < first.number));
         if format == Format::Csv(None) && first.is_some() && !above.into_iter().any(|line| csv::heading(&line.text).is_some()) {
             return Err("the file is a CSV of SDS, but of which kind? Name it as import_1_imsi.csv, or give the format as sds-imsi".into());
@@ -93,10 +89,12 @@ pub(crate) fn exporter(
 ) -> Option<std::result::Result<Box<dyn Exporter>, String>> {
     let is_hlrr = request.format.eq_ignore_ascii_case("hlrr");
     let format = if is_hlrr { Ok(Format::Hlrr) } else { Format::named(&request.format)? };
-    if !request.columns.is_empty() {
-        return Some(Err("only EPAP's delimited text has a choice of columns".into()));
-    }
-    Some(format.map(|format| Box::new(export::Export::new(format, mode)) as _))
+    Some(
+        request
+            .refuse_columns()
+            .and(format)
+            .map(|format| Box::new(export::Export::new(format, mode)) as _),
+    )
 }
 
 struct File {

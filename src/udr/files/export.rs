@@ -1,0 +1,184 @@
+//! Going through subscribers, pools and EPAP's records, with what each names before it.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::bulk::Exporter;
+use crate::bulk::marks::{XML_END_MARK, XML_START_MARK};
+use crate::catalog::Catalog;
+use crate::epap;
+use crate::keywords::Keyword;
+use crate::number::Number;
+use crate::proto::v1::Profile;
+use crate::settings::Settings;
+use crate::store::{self, Read, Result, Table, View};
+use crate::udr::holder::{self, Holder, INDEX, POOLS, SUBSCRIBERS, Sort};
+use crate::udr::key::{Key, Type};
+use crate::udr::portability;
+
+const STEP_ROWS: usize = 128;
+const RANGES: &str =
+    "MSISDN, IMSI, IMEI, MSISDN_RANGE, IMSI_RANGE, IMEI_RANGE, SPRNID, GRNID or SPRNID_GRNID";
+
+/// The keys that are wanted.
+struct Wanted {
+    types: Vec<Type>,
+    /// Of numbers.
+    ends: [Number; 2],
+}
+
+impl Wanted {
+    /// The first of a profile's keys that is wanted.
+    fn first_in(&self, profile: &Profile) -> Option<Number> {
+        let own = profile
+            .fields
+            .iter()
+            .filter(|it| it.name == self.types[0].word())
+            .filter_map(|it| Number::parse(&it.value));
+        own.filter(|number| (self.ends[0]..=self.ends[1]).contains(number)).min()
+    }
+}
+
+pub(super) struct Export {
+    settings: Settings,
+    wanted: Option<Wanted>,
+    /// The rows that are still to do, the next last.
+    sections: Vec<Range<Vec<u8>>>,
+    has_begun: bool,
+}
+
+fn whole(table: Table) -> Range<Vec<u8>> {
+    table.start().into()..table.end().into()
+}
+
+fn table_of(kind: &str) -> Table {
+    epap::Catalog.kinds().iter().find(|it| it.name == kind).expect("EPAP has this kind").table
+}
+
+impl Export {
+    /// `range` is nothing, `TYPE` or `TYPE:FIRST-LAST`.
+    pub fn new(range: &str, settings: &Settings) -> std::result::Result<Self, String> {
+        let (word, ends) = range.split_once(':').unwrap_or((range, "0-fffffffffffffff"));
+        let ends = ends
+            .split_once('-')
+            .and_then(|(first, last)| Some([Number::parse(first)?, Number::parse(last)?]));
+        let ends = ends
+            .filter(|[first, last]| first <= last)
+            .ok_or("a range is TYPE or TYPE:FIRST-LAST, with the lower number first")?;
+        let in_table = |kind| ends.map(|end| table_of(kind).key(&end.bits().to_be_bytes()));
+        let singles = |of_type, kind| {
+            let (in_index, in_table) = (
+                ends.map(|end| Key { of_type, value: end.to_string() }.in_table(INDEX)),
+                in_table(kind),
+            );
+            let [in_index, in_table] =
+                [in_index, in_table].map(|[first, last]| first..store::key_after(&last));
+            (vec![of_type], vec![whole(POOLS), in_index, in_table])
+        };
+        // A block is keyed by its last number.
+        let blocks = |of_type, kind| {
+            (vec![of_type], vec![in_table(kind)[0].clone()..table_of(kind).end().into()])
+        };
+        let entities = |types: &[Type]| (types.into(), vec![whole(table_of("entity"))]);
+        let (types, mut sections) = match &*word.to_ascii_uppercase() {
+            "" if range.is_empty() => {
+                let tables = ["entity", "imsi", "imsirange", "dn", "dnblock", "imei", "imeiblock"]
+                    .map(table_of);
+                (Vec::new(), [POOLS, SUBSCRIBERS].into_iter().chain(tables).map(whole).collect())
+            }
+            "MSISDN" => singles(Type::Msisdn, "dn"),
+            "IMSI" => singles(Type::Imsi, "imsi"),
+            "IMEI" => singles(Type::Imei, "imei"),
+            "MSISDN_RANGE" => blocks(Type::Msisdn, "dnblock"),
+            "IMSI_RANGE" => blocks(Type::Imsi, "imsirange"),
+            "IMEI_RANGE" => blocks(Type::Imei, "imeiblock"),
+            "SPRNID" if word == range => entities(&[Type::Sprn]),
+            "GRNID" if word == range => entities(&[Type::Grn]),
+            "SPRNID_GRNID" if word == range => entities(&[Type::Sprn, Type::Grn]),
+            _ => {
+                return Err(format!(
+                    "the range {range:?} is not of {RANGES}; the last three have no ends"
+                ));
+            }
+        };
+        sections.reverse();
+        Ok(Self {
+            settings: settings.clone(),
+            wanted: (!types.is_empty()).then_some(Wanted { types, ends }),
+            sections,
+            has_begun: false,
+        })
+    }
+
+    /// The holder that is written for this row. One with several rows is written for the first that is wanted.
+    fn holder(&self, tables: &View, key: &[u8], value: Bytes) -> Result<Option<Holder>> {
+        let first = |holder: &Holder| {
+            self.wanted.as_ref().and_then(|wanted| wanted.first_in(&holder.profile))
+        };
+        match Table::of(key) {
+            SUBSCRIBERS => {
+                Ok(Some(Holder { sort: Sort::Subscriber, profile: holder::decode(value)? }))
+            }
+            INDEX => {
+                let (own, holder) =
+                    (Key::decode(&key[1..])?, holder::subscriber(tables, &Key::decode(&value)?)?);
+                Ok(Some(holder).filter(|holder| first(holder) == Number::parse(&own.value)))
+            }
+            POOLS => {
+                let pool = Holder { sort: Sort::Pool, profile: holder::decode(value)? };
+                for member in
+                    holder::members(tables, pool.pool_id()).filter(|_| self.wanted.is_some())
+                {
+                    if first(&holder::subscriber(tables, &member?)?).is_some() {
+                        return Ok(Some(pool));
+                    }
+                }
+                Ok(self.wanted.is_none().then_some(pool))
+            }
+            _ => {
+                let Some(record) = epap::Catalog.describe(key, value)? else { return Ok(None) };
+                let own = record.fields.first().and_then(|field| Number::parse(&field.value));
+                let has = |holder: &Holder, of_type: &Type| {
+                    holder.profile.fields.iter().any(|it| it.name == of_type.word())
+                };
+                Ok(portability::holder_of(tables, &record)?.filter(|holder| {
+                    match (&self.wanted, record.kind.as_str()) {
+                        (None, kind) => kind != "dn" || !has(holder, &Type::Imsi),
+                        (Some(wanted), "entity") => {
+                            wanted.types.iter().any(|of_type| has(holder, of_type))
+                        }
+                        (Some(_), "dn" | "imsi" | "imei") => first(holder) == own,
+                        (Some(wanted), _) => own <= Some(wanted.ends[1]),
+                    }
+                }))
+            }
+        }
+    }
+}
+
+impl Exporter for Export {
+    fn write(&mut self, tables: &View, text: &mut String) -> Result<bool> {
+        if !std::mem::replace(&mut self.has_begun, true) {
+            *text += &format!("{XML_START_MARK}exml; dblevel {} -->\n", tables.head().level);
+        }
+        let Some(section) = self.sections.pop() else {
+            *text += &format!("{XML_END_MARK} -->\n");
+            return Ok(false);
+        };
+        let mut rows = tables.scan(&section.start, &section.end);
+        for row in rows.by_ref().take(STEP_ROWS) {
+            let (key, value) = row?;
+            text.extend(
+                self.holder(tables, &key, value)?
+                    .map(|holder| holder.to_xml(&self.settings) + "\n"),
+            );
+        }
+        self.sections.extend(rows.next().transpose()?.map(|(key, _)| key.into()..section.end));
+        Ok(true)
+    }
+
+    fn extension(&self) -> &'static str {
+        "exml"
+    }
+}

@@ -1,0 +1,120 @@
+//! The keys that name a subscriber, a pool or a network entity.
+
+use std::fmt;
+
+use super::code::{Code, Result};
+use crate::keywords::{Keyword, keywords};
+use crate::number::Number;
+use crate::proto::v1::Profile;
+use crate::proto::v1::profile::Field;
+use crate::store::{self, Table};
+
+keywords! {
+    Type {
+        Msisdn = "MSISDN", Imsi = "IMSI", Imei = "IMEI", Nai = "NAI", Account = "AccountId",
+        Pool = "PoolID", Sprn = "SPRNID", Grn = "GRNID",
+    }
+}
+
+impl Type {
+    pub fn is_number(self) -> bool {
+        self <= Self::Imei
+    }
+
+    pub fn is_of_subscriber(self) -> bool {
+        self <= Self::Account
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Key {
+    pub of_type: Type,
+    pub value: String,
+}
+
+fn is_nai(text: &str) -> bool {
+    let (user, domain) = text.split_once('@').unwrap_or((text, ""));
+    let is_of = |text: &str, marks: &[u8]| {
+        text.bytes().all(|it| it.is_ascii_alphanumeric() || marks.contains(&it))
+    };
+    (1..=63).contains(&(user.len() + domain.len()))
+        && is_of(user, b"!%$.-_/*=^`|#'+?{}~")
+        && is_of(domain, b".-_")
+}
+
+impl Key {
+    pub fn new(of_type: Type, value: &str) -> Result<Self> {
+        let digits = |least, most| {
+            (least..=most).contains(&value.len()) && value.bytes().all(|it| it.is_ascii_digit())
+        };
+        let text = |most| {
+            (1..=most).contains(&value.len()) && value.bytes().all(|it| (b' '..=b'~').contains(&it))
+        };
+        let (is_valid, wanted) = match of_type {
+            Type::Msisdn => (digits(8, 15), "8 to 15 digits"),
+            Type::Imsi => (digits(10, 15), "10 to 15 digits"),
+            Type::Imei => (digits(8, 14), "8 to 14 digits"),
+            Type::Nai => (is_nai(value), "USER, @DOMAIN or both, of up to 63 characters"),
+            Type::Account => (text(255), "1 to 255 printable characters"),
+            Type::Pool => (
+                digits(1, 22) && value.bytes().any(|it| it != b'0'),
+                "a number from 1, of up to 22 digits",
+            ),
+            Type::Sprn | Type::Grn => (text(21), "1 to 21 printable characters"),
+        };
+        Code::KeyInvalid
+            .unless(is_valid, format_args!("the {of_type} is not {wanted}: {value}"))?;
+        Ok(Self { of_type, value: value.into() })
+    }
+
+    /// For a ported number or a handset, which may be any that PDBI can have written.
+    pub fn of_epap(of_type: Type, value: &str) -> Result<Self> {
+        if of_type.is_number() && Number::parse(value).is_some() {
+            return Ok(Self { of_type, value: value.to_ascii_lowercase() });
+        }
+        Self::new(of_type, value)
+    }
+
+    /// Those among a profile's fields, in the order of their rows.
+    pub fn all_of(profile: &Profile) -> Vec<Self> {
+        let key = |Field { name, value }: &Field| {
+            Some(Self { of_type: Type::from_word(name)?, value: value.clone() })
+        };
+        let mut keys = Vec::from_iter(
+            profile.fields.iter().filter_map(key).filter(|key| key.of_type <= Type::Pool),
+        );
+        keys.sort_by(|a, b| a.order().cmp(&b.order()));
+        keys
+    }
+
+    /// Numbers are ordered by their length first.
+    fn order(&self) -> (u8, u8, &[u8]) {
+        let length = if self.of_type.is_number() { self.value.len() as u8 } else { 0 };
+        (self.of_type as u8, length, self.value.as_bytes())
+    }
+
+    pub fn bytes(&self) -> Vec<u8> {
+        let (of_type, length, value) = self.order();
+        [&[of_type, length], value].concat()
+    }
+
+    pub fn in_table(&self, table: Table) -> Vec<u8> {
+        table.key(&self.bytes())
+    }
+
+    pub fn decode(bytes: &[u8]) -> store::Result<Self> {
+        let decode = || {
+            Some(Self {
+                of_type: Type::at((*bytes.first()?).into())?,
+                value: String::from_utf8(bytes.get(2..)?.into()).ok()?,
+            })
+        };
+        decode().ok_or_else(|| store::Error::Damaged("a key of UDR".into()))
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "[{}:{}]", self.of_type, self.value)
+    }
+}
