@@ -156,6 +156,9 @@ impl Kind {
         action: Action,
         given: &'a [record::Field],
     ) -> Result<Vec<(Field, &'a str)>, String> {
+        if self.fields.is_empty() {
+            return Err(format!("{}'s records are changed by importing a file", self.model));
+        }
         let is_named =
             |it: &record::Field, field: Field| it.label.eq_ignore_ascii_case(field.label);
         if let Some(unknown) =

@@ -94,6 +94,7 @@ fn read(document: &str, open: &mut Vec<Element>) -> Result<Element, String> {
     let unmarked = document.trim_start_matches('\u{feff}');
     let (mut reader, skipped) = (Reader::from_str(unmarked), document.len() - unmarked.len());
     reader.config_mut().expand_empty_elements = true;
+    reader.config_mut().check_comments = true;
     let (mut root, mut elements) = (None, 0);
     loop {
         let start = skipped + reader.buffer_position() as usize;

@@ -143,6 +143,15 @@ impl admin_server::Admin for Admin {
                 imeiblock: rows(Kind::ImeiBlock),
                 imsirange: rows(Kind::ImsiRange),
             }),
+            other_counts: self
+                .catalogs
+                .kinds()
+                .filter(|(_, kind)| kind.model != "EPAP")
+                .map(|(_, kind)| {
+                    (format!("{} {}", kind.model, kind.name), head.tallies.rows(kind.table))
+                })
+                .filter(|(_, count)| *count > 0)
+                .collect(),
             connections: self.connections.count(Origin::is_client) as u32,
             active_address: self.cluster.active_address().unwrap_or_default(),
             problem: self.cluster.problem().unwrap_or_default(),

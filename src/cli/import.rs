@@ -25,7 +25,7 @@ const PROGRESS_LINE_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
 pub(super) struct Import {
-    /// PDBI commands, delimited text or a CSV, gzipped or not; - for standard input
+    /// PDBI commands, delimited text, CSV or XML, gzipped or not; - for standard input
     file: PathBuf,
     #[command(flatten)]
     options: Options,

@@ -1,5 +1,7 @@
 //! `pdba status` and `pdba member list`.
 
+use std::collections::BTreeMap;
+
 use clap::Args;
 use serde_json::{Value, json};
 
@@ -34,6 +36,7 @@ impl Status {
         let status = fetch(nodes).await?;
         let checksum = format!("{:016x}", status.checksum);
         let counts = status.counts.unwrap_or_default();
+        let other_counts = BTreeMap::from_iter(&status.other_counts);
         let problem = Some(&status.problem).filter(|problem| !problem.is_empty());
         if self.json {
             let all = json!({
@@ -46,6 +49,7 @@ impl Status {
                 "birthdate": status.birthdate,
                 "connections": status.connections,
                 "counts": counts,
+                "other_counts": other_counts,
                 "members": members_json(&status.members),
             });
             return Ok(say!("{all:#}")?);
@@ -69,6 +73,7 @@ impl Status {
         ];
         let rows = rows
             .into_iter()
+            .chain(other_counts.iter().map(|(kind, count)| (kind.as_str(), count.to_string())))
             .filter(|(_, value)| !value.is_empty())
             .map(|(label, value)| [label.to_owned(), value]);
         Ok(say!("{}\n\n{}", table(&[], rows), members_table(&status.members))?)

@@ -12,7 +12,7 @@ use super::files;
 use super::pdbi::print::fields;
 use super::pdbi::{Dialect, Style};
 use super::query::{self, Item};
-use super::records::{Block, Dn, DnBlock, Imei, Imsi, Key, Kind};
+use super::records::{Block, Dn, DnBlock, Imei, Imsi, Key, Kind, Nested, Record as _};
 use crate::bulk::Parsed;
 use crate::catalog::{
     self, Action, Field, Subject, any_number_in, bare_number, field, numbers_starting_with,
@@ -148,6 +148,13 @@ pub(crate) fn exactly(
             .map(|it| kind.table.key(&it.bits().to_be_bytes())),
     };
     let Some(key) = key else { return Ok(None) };
+    if kind.table == Kind::DnBlock.table()
+        && let [Some(first), Some(last)] =
+            [first, second].map(|it| Number::parse(it).and_then(Dn::new))
+        && let Some(Nested(block)) = Nested::find(tables, Span { first, last })?
+    {
+        return Ok(Some(record(&Item::DnBlock(block))));
+    }
     let found = tables
         .get(&key)?
         .map(|value| item(&key, value))
@@ -156,8 +163,21 @@ pub(crate) fn exactly(
         .as_ref()
         .map(record);
     Ok(found.filter(|it| {
-        !is_block || it.fields.first().is_some_and(|it| it.value.eq_ignore_ascii_case(first))
+        !is_block
+            || (!is_fragment(it)
+                && it.fields.first().is_some_and(|it| it.value.eq_ignore_ascii_case(first)))
     }))
+}
+
+/// The blocks that have become fragments, as they were entered. Each comes before those inside it.
+pub(crate) const NESTED_BLOCKS: Table = Nested::TABLE;
+
+pub(crate) fn nested_block(key: &[u8], value: Bytes) -> store::Result<Record> {
+    Ok(record(&Item::DnBlock(DnBlock { within: None, ..Nested::decode(key, value)?.0 })))
+}
+
+pub(crate) fn is_fragment(record: &Record) -> bool {
+    record.fields.iter().any(|field| field.label == "within")
 }
 
 pub(crate) fn is_digit_action(word: &str) -> bool {

@@ -24,6 +24,8 @@ mod records;
 mod routing;
 mod rules;
 
-pub(crate) use catalog::{Catalog, exactly as record, is_digit_action};
+pub(crate) use catalog::{
+    Catalog, NESTED_BLOCKS, exactly as record, is_digit_action, is_fragment, nested_block,
+};
 pub(crate) use code::Code;
 pub(crate) use records::Kind;

@@ -57,8 +57,14 @@ fn record(kind: &str, Profile { fields, entities, pool_id, auto_enrolled }: Prof
     Record::new(kind, labelled)
 }
 
-/// All that a text could be.
+/// All that a text could be, unless it says so as `TYPE=VALUE`.
 fn readings(text: &str) -> Vec<Key> {
+    let typed = text
+        .split_once('=')
+        .and_then(|(of_type, value)| Key::new(Type::from_word(of_type)?, value).ok());
+    if let Some(key) = typed {
+        return vec![key];
+    }
     let key = |of_type: &Type| {
         Key::new(
             *of_type,

@@ -117,6 +117,12 @@ impl Declared<'_> {
     pub fn read_entity(&self, Content { root, text }: &Content) -> Result<Entity> {
         if self.rule.is_opaque {
             Code::ElementNotDefined.unless(root.is(&self.rule.root), &root.name)?;
+            Code::FieldValueNotValid.unless(
+                !text.contains(char::REPLACEMENT_CHARACTER),
+                "the content is not in UTF-8",
+            )?;
+            // An export has it inside a record.
+            Content::parse(&format!("<record>{text}</record>"))?;
             return Ok(Entity {
                 name: self.rule.name.clone(),
                 opaque: text.clone(),

@@ -122,7 +122,7 @@ impl Holder {
         let Profile { fields, entities, pool_id, auto_enrolled } = &self.profile;
         let root = if self.sort == Sort::Pool { "pool" } else { "subscriber" };
         let attributes = match self.sort {
-            Sort::Epap(shape) => shape.attributes(),
+            Sort::Epap(shape) => shape.attributes(!entities.is_empty()),
             _ if *auto_enrolled => " autoEnrolled=\"true\"",
             _ => "",
         };

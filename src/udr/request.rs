@@ -143,7 +143,8 @@ struct Data<'a> {
     name: &'a str,
     path: &'a str,
     version: Option<&'a str>,
-    is_mnp: bool,
+    /// The profile that its `inputType` names.
+    marked: Option<&'static str>,
     is_range: bool,
     fields: Vec<(Field, bool)>,
     content: Option<Content>,
@@ -173,7 +174,7 @@ impl<'a> Data<'a> {
             format_args!("the type is not range: {of_type}"),
         )?;
         Code::InvalidXml.unless(
-            input_type.is_empty() || input_type.starts_with("mnp"),
+            ["", "eirSubscriber"].contains(&input_type) || input_type.starts_with("mnp"),
             format_args!("the inputType is not known: {input_type}"),
         )?;
         if let Some(list) = entity.optional("fields")? {
@@ -192,7 +193,11 @@ impl<'a> Data<'a> {
             name: data.text("name")?,
             path: data.text("xpath")?,
             version: version.map(|it| it.text("value")).transpose()?,
-            is_mnp: !input_type.is_empty(),
+            marked: (!input_type.is_empty()).then_some(if input_type.starts_with("mnp") {
+                MNP
+            } else {
+                EIR
+            }),
             is_range: !of_type.is_empty(),
             fields,
             content: entity.optional("content")?.map(|it| Content::parse(&it.text)).transpose()?,
@@ -213,7 +218,7 @@ impl<'a> Data<'a> {
     }
 
     fn target(&self, list: &Element) -> Result<Target> {
-        let (profile, count) = (self.profile(), |of_type: Type| {
+        let (profile, count) = (self.profile().or(self.marked), |of_type: Type| {
             list.children.iter().filter(|it| it.is(of_type.word())).count()
         });
         let shape = match profile {
@@ -221,7 +226,7 @@ impl<'a> Data<'a> {
             Some(EIR) => Some(if count(Type::Imei) > 1 { Shape::Handsets } else { Shape::Handset }),
             _ if self.is_range && count(Type::Imei) > 0 => Some(Shape::Handsets),
             _ if self.is_range => Some(Shape::Numbers),
-            _ => (self.is_mnp || profile == Some(MNP)).then_some(Shape::Number),
+            _ => (profile == Some(MNP)).then_some(Shape::Number),
         };
         let keys = keys_in(list, if shape.is_some() { Key::of_epap } else { Key::new })?;
         Code::InvalidXml.unless(!keys.is_empty(), "<key> is empty")?;

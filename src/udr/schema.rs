@@ -228,7 +228,12 @@ impl Item for FieldRule {
         }
         let is_key =
             built_in.is_some_and(EntityRule::is_profile) && Type::from_word(&rule.name).is_some();
-        if is_key || built_in.is_some_and(|it| [MNP, EIR, SPRN, GRN].contains(&it.name.as_str())) {
+        let is_of_epap =
+            built_in.is_some_and(|it| it.name == SUBSCRIBER) && profile_with(&rule.name).is_some();
+        if is_key
+            || is_of_epap
+            || built_in.is_some_and(|it| [MNP, EIR, SPRN, GRN].contains(&it.name.as_str()))
+        {
             return Err(format!("{}.{} cannot be declared", rule.entity, rule.name));
         }
         Ok(rule)
@@ -254,15 +259,21 @@ pub(super) struct Declared<'a> {
 }
 
 impl<'a> Declared<'a> {
-    /// In any letter case. An entity of the operator's is also found by its root, as an export has only that.
+    /// An entity of the operator's is also found by its root, as an export has only that.
+    pub fn in_request(settings: &'a Settings, name: &str, is_of_pool: bool) -> Result<Self> {
+        let own = settings.udr_entities.0.iter().filter(|it| it.is_of_pool == is_of_pool);
+        match &Vec::from_iter(own.filter(|it| it.root.eq_ignore_ascii_case(name)))[..] {
+            [] => Self::named(settings, name),
+            [only] => Self::named(settings, &only.name),
+            _ => Self::named(settings, name)
+                .map_err(|it| it.code.because(format_args!("several have the root {name}"))),
+        }
+    }
+
+    /// In any letter case.
     pub fn named(settings: &'a Settings, name: &str) -> Result<Self> {
-        let (own, is) = (&settings.udr_entities.0, |text: &str| text.eq_ignore_ascii_case(name));
-        let rule = DEFAULTS
-            .entities
-            .iter()
-            .chain(own)
-            .find(|it| is(&it.name))
-            .or(own.iter().find(|it| is(&it.root)));
+        let mut all = DEFAULTS.entities.iter().chain(&settings.udr_entities.0);
+        let rule = all.find(|it| it.name.eq_ignore_ascii_case(name));
         let rule = rule.ok_or_else(|| Code::EntityNameNotFound.because(name))?;
         let mut fields = Vec::from_iter(DEFAULTS.fields.get(&rule.like).into_iter().flatten());
         for added in

@@ -34,7 +34,9 @@ pub(super) struct Remote {
 }
 
 fn shown(reply: &Reply) -> String {
+    let code = reply.field("rc").and_then(|rc| Code::from_number(rc.parse().ok()?));
     printable(&excerpt(&reply.text, 200))
+        + &code.map(|it| format!(" {}", it.name())).unwrap_or_default()
 }
 
 impl Remote {

@@ -30,17 +30,19 @@ struct Converter<'a> {
     output: &'a mut dyn Write,
     /// An export may have a pool after its members, and more than once.
     pools: HashSet<String>,
+    sprn_ids: HashSet<String>,
     /// The requests that wait for their pool.
     later: BufWriter<std::fs::File>,
 }
 
-/// Gives how many records there were. Its memory grows only with the number of pools.
+/// Gives how many records there were. Its memory grows only with the number of pools and entities.
 pub(crate) fn convert(input: impl Read, output: &mut dyn Write, options: Options) -> Result<u64> {
     let (mut source, mut comments) = (Source::new(input)?, Comments::default());
     let mut converter = Converter {
         options,
         output,
         pools: HashSet::new(),
+        sprn_ids: HashSet::new(),
         later: BufWriter::new(tempfile::tempfile()?),
     };
     let (mut records, mut is_cut_short) = (0, false);
@@ -51,6 +53,11 @@ pub(crate) fn convert(input: impl Read, output: &mut dyn Write, options: Options
                 (is_cut_short || line.has_mark(XML_START_MARK)) && !line.has_mark(XML_END_MARK);
             let text = comments.strip(&line.text);
             ensure!(text.is_empty() || !line.too_long, "line {} is too long", line.number);
+            ensure!(
+                !text.contains(char::REPLACEMENT_CHARACTER),
+                "line {} is not in UTF-8",
+                line.number
+            );
             if !text.is_empty() {
                 converter.record(text).with_context(|| format!("line {}", line.number))?;
                 records += 1;
@@ -66,7 +73,7 @@ pub(crate) fn convert(input: impl Read, output: &mut dyn Write, options: Options
 }
 
 fn quoted(text: &str) -> String {
-    if text.contains("]]>") { escape(text).into() } else { format!("<![CDATA[{text}]]>") }
+    format!("<![CDATA[{}]]>", text.replace("]]>", "]]]]><![CDATA[>"))
 }
 
 fn transaction(requests: &[String]) -> String {
@@ -102,6 +109,10 @@ impl Converter<'_> {
         if is_pool && !self.pools.insert(first.clone()) {
             return Ok(());
         }
+        ensure!(
+            first_type != Type::Sprn || self.sprn_ids.insert(first.clone()),
+            "the SPRNID {first:?} names both an SP and an RN, which only an export in PDBI tells apart"
+        );
         let listed = |keys: &[(Type, &String)]| {
             let mut text = String::new();
             for &(of_type, value) in keys {
@@ -113,6 +124,10 @@ impl Converter<'_> {
         };
         let (key, member, marks) =
             (listed(&keys), listed(&[(first_type, first)]), self.marks(&record, is_pool));
+        // One that is there may lack some of the keys yet.
+        let is_plain =
+            marks.is_empty() && fields.iter().all(|it| schema::profile_with(&it.name).is_none());
+        let known = if self.options.updates && is_plain { &member } else { &key };
         let source = |element: &Element| quoted(&line[element.span.clone()]);
         let entity = |name: &str, content: &str| {
             format!(
@@ -121,7 +136,7 @@ impl Converter<'_> {
         };
         let set = |name: &str, content: &str| {
             format!(
-                "<updateFieldSet createEntityIfNotExist=\"true\"><key>{key}</key>{}</updateFieldSet>",
+                "<updateFieldSet createEntityIfNotExist=\"true\"><key>{known}</key>{}</updateFieldSet>",
                 entity(name, content)
             )
         };
@@ -157,7 +172,7 @@ impl Converter<'_> {
             (true, false) if is_auto_enrolled => Vec::new(),
             (true, false) => {
                 vec![format!(
-                    "<updateSubscriber><key>{key}</key><subscriber>{key}</subscriber>{}</updateSubscriber>",
+                    "<updateSubscriber><key>{known}</key><subscriber>{key}</subscriber>{}</updateSubscriber>",
                     entity(name, &own)
                 )]
             }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::bulk::Exporter;
 use crate::bulk::marks::{XML_END_MARK, XML_START_MARK};
 use crate::catalog::Catalog;
-use crate::epap;
+use crate::epap::{self, NESTED_BLOCKS};
 use crate::keywords::Keyword;
 use crate::number::Number;
 use crate::proto::v1::Profile;
@@ -85,7 +85,15 @@ impl Export {
             "" if range.is_empty() => {
                 let tables = ["entity", "imsi", "imsirange", "dn", "dnblock", "imei", "imeiblock"]
                     .map(table_of);
-                (Vec::new(), [POOLS, SUBSCRIBERS].into_iter().chain(tables).map(whole).collect())
+                (
+                    Vec::new(),
+                    [POOLS, SUBSCRIBERS]
+                        .into_iter()
+                        .chain(tables)
+                        .chain([NESTED_BLOCKS])
+                        .map(whole)
+                        .collect(),
+                )
             }
             "MSISDN" => singles(Type::Msisdn, "dn"),
             "IMSI" => singles(Type::Imsi, "imsi"),
@@ -102,6 +110,7 @@ impl Export {
                 ));
             }
         };
+        sections.extend(word.eq_ignore_ascii_case("MSISDN_RANGE").then(|| whole(NESTED_BLOCKS)));
         sections.reverse();
         Ok(Self {
             settings: settings.clone(),
@@ -137,8 +146,13 @@ impl Export {
                 Ok(self.wanted.is_none().then_some(pool))
             }
             _ => {
-                let Some(record) = epap::Catalog.describe(key, value)? else { return Ok(None) };
-                let own = record.fields.first().and_then(|field| Number::parse(&field.value));
+                let record = match Table::of(key) {
+                    NESTED_BLOCKS => Some(epap::nested_block(key, value)?),
+                    _ => epap::Catalog.describe(key, value)?.filter(|it| !epap::is_fragment(it)),
+                };
+                let Some(record) = record else { return Ok(None) };
+                let [own, last] = [0, 1]
+                    .map(|place| record.fields.get(place).and_then(|it| Number::parse(&it.value)));
                 let has = |holder: &Holder, of_type: &Type| {
                     holder.profile.fields.iter().any(|it| it.name == of_type.word())
                 };
@@ -149,7 +163,9 @@ impl Export {
                             wanted.types.iter().any(|of_type| has(holder, of_type))
                         }
                         (Some(_), "dn" | "imsi" | "imei") => first(holder) == own,
-                        (Some(wanted), _) => own <= Some(wanted.ends[1]),
+                        (Some(wanted), _) => {
+                            own <= Some(wanted.ends[1]) && last >= Some(wanted.ends[0])
+                        }
                     }
                 }))
             }

@@ -127,7 +127,8 @@ fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<
             (Some(old), None)
         }
         Request::Edit { target, entity, path, version, edit } => {
-            let declared = Declared::named(settings, entity)?;
+            let declared =
+                Declared::in_request(settings, entity, target.keys[0].of_type == Type::Pool)?;
             adopt_account(draft, settings, target)?;
             let old = find(draft, target)?;
             let mut new = old.clone();
@@ -174,7 +175,7 @@ fn restored(settings: &Settings, sort: Sort, whole: &Whole) -> Result<Holder> {
         profile: Profile { fields, auto_enrolled: whole.auto_enrolled, ..Profile::default() },
     };
     for (name, content) in &whole.entities {
-        let declared = Declared::named(settings, name)
+        let declared = Declared::in_request(settings, name, sort == Sort::Pool)
             .map_err(|it| Code::EntityDefinitionNotFound.because(it.description))?;
         entities::add(&mut holder, &declared, declared.read_entity(content)?)?;
     }

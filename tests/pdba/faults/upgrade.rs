@@ -15,16 +15,25 @@ fn samples() -> Vec<PathBuf> {
 
 fn is_whole(mut node: Node, sample: &Path) {
     node.start();
-    let expected = std::fs::read_to_string(sample.join("export.pdbi")).unwrap();
-    assert_eq!(
-        node.export(),
-        Vec::from_iter(expected.lines().filter(|line| !line.starts_with('#')))
-    );
+    let records = |export: String| {
+        Vec::from_iter(
+            export
+                .lines()
+                .filter(|it| !it.starts_with('#') && !it.starts_with("<!--"))
+                .map(String::from),
+        )
+    };
+    for format in ["pdbi", "sds-csv", "exml"] {
+        let expected = std::fs::read_to_string(sample.join(format!("export.{format}"))).unwrap();
+        assert_eq!(records(node.cli(&["export", "--format", format]).ok()), records(expected));
+    }
+    assert!(node.cli(&["history", "447700900101"]).ok().contains("dlt_sub(dn 447700900101)"));
+    assert!(node.cli(&["user", "list"]).ok().contains("night-shift"));
     assert_eq!(node.cli(&["settings", "get", "dn_max"]).ok().trim(), "1000");
     assert!(node.cli(&["jobs", "log", "1"]).ok().contains("[error 1013 NOT_FOUND : line 7]"));
     assert!(node.cli(&["schedule"]).ok().contains("once, 2999-01-01T00:00:00Z"));
     node.cli(&["verify"]).ok();
-    assert_eq!(node.connect().ask("ent_sub(dn 99999)"), "rsp (rc 0, data (dblevel 10))");
+    assert_eq!(node.connect().ask("ent_sub(dn 99999)"), "rsp (rc 0, data (dblevel 13))");
 }
 
 #[test]

@@ -171,3 +171,32 @@ fn a_viewer_pages_through_records_over_tls_and_is_offered_no_change() {
     browser.comes_to_show("Password");
     assert_eq!(browser.complaints(), [] as [serde_json::Value; 0]);
 }
+
+#[test]
+#[ignore = "needs Chromium: make test-interop"]
+fn the_files_and_records_of_sds_and_udr_are_in_the_console() {
+    let (node, browser) = (Node::started(), Browser::start());
+    browser.open(&node.url("/#jobs"));
+    for (file, done) in [("sds/setup.csv", "13 of 13 lines"), ("udr/sample.ixml", "16 of 16 lines")]
+    {
+        browser.click_within("", "Import…");
+        browser.type_in("file", &format!("{}/tests/{file}", env!("CARGO_MANIFEST_DIR")));
+        browser.click("Import");
+        browser.comes_to_show(done);
+    }
+    browser.click_within("", "Records");
+    browser.click("SDS");
+    browser.comes_to_show("lte1.example.net");
+    browser.click_within("//tr[.//*[text()='PCRF_1']]", "Edit");
+    browser.type_in("realm", "policy.example");
+    browser.click("Save");
+    browser.comes_to_show("policy.example");
+    browser.screenshot("sds");
+    browser.click("UDR");
+    browser.comes_to_show("meter-7@example.net");
+    browser.type_in("search", "001010000000001");
+    browser.click("Search");
+    browser.comes_to_show("PoolID 7");
+    browser.screenshot("udr");
+    assert_eq!(browser.complaints(), [] as [serde_json::Value; 0]);
+}

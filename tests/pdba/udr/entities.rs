@@ -239,6 +239,7 @@ fn an_operator_declares_more_entities_and_fields() {
     udr.refuses(31, with_fields("updateField clearAll", ANN, "Subscriber", "Born=1991"));
     for (item, why) in [
         ("Subscriber.IMSI", "cannot be declared"),
+        ("Subscriber.PType", "cannot be declared"),
         ("Quota.x:colour", "is not mandatory"),
         ("Quota.x:range=1-2:default=3", "from 1 to 2"),
     ] {

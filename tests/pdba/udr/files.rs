@@ -10,7 +10,7 @@ use super::requests::*;
 use crate::harness::{Ran, eventually, pdba, run};
 use crate::transcripts::matches;
 
-fn export(udr: &Udr, more: &[&str]) -> String {
+pub fn export(udr: &Udr, more: &[&str]) -> String {
     udr.0.cli(&[&["export", "--format", "exml"], more].concat()).ok()
 }
 
@@ -18,7 +18,7 @@ fn records(export: &str) -> Vec<&str> {
     export.lines().filter(|line| !line.starts_with("<!--")).collect()
 }
 
-fn convert(export: &str, args: &[&str]) -> Ran {
+pub fn convert(export: &str, args: &[&str]) -> Ran {
     run(pdba().args(["convert", "-", "-"]).args(args), export.as_bytes())
 }
 
@@ -236,8 +236,35 @@ fn an_export_of_the_original_converts_and_one_that_is_cut_short_does_not() {
     let exported = export(&udr, &[]);
     let cut = |text: &str| text[..text.rfind("<!--").unwrap()].to_owned();
     convert(&cut(&exported), &[]).fails_with(&["cut short"]);
+    run(pdba().args(["convert", "-", "-"]), b"<poolRecord>caf\xe9</poolRecord>")
+        .fails_with(&["not in UTF-8"]);
     convert(&format!("{pool}<poolRecord>"), &[]).fails_with(&["line 2"]);
     udr.0
         .cli_with_input(&["import", "-"], cut(&convert(&exported, &[]).ok()).as_bytes())
         .fails_with(&["cut short"]);
+}
+
+#[test]
+fn every_entity_comes_back_to_its_own_record() {
+    let (udr, copy, imei) = (Udr::started(), Udr::started(), "IMEI=35000000000001");
+    [&udr, &copy].iter().for_each(|it| {
+        it.0.set("udr_entities", "Roaming:root=trips:row=trip,PoolRoaming:root=trips:row=trip:pool")
+    });
+    let quotes = format!("<enum>&lt;]]&gt;<![CDATA[{}]]></enum>", "\"".repeat(50_000));
+    let opaque =
+        |text: &str| with_content("create", imei, "Enum", &text.replace("]]>", "]]]]><![CDATA[>"));
+    udr.does(create(imei, "BL=1"));
+    udr.refuses(21, opaque(&format!("<enum>{}{}</enum>", "<a>".repeat(15), "</a>".repeat(15))));
+    udr.refuses(21, opaque("<enum><!-- a -- b --></enum>"));
+    udr.does(opaque(&quotes) + &create(imei, "Tier=Gold") + &create_pool(7, ""));
+    udr.does(
+        with_content("create", imei, "Roaming", "<trips><trip/></trips>")
+            + &with_content("create", "PoolID=7", "PoolRoaming", "<trips/>"),
+    );
+    copy.0.import(&convert(&export(&udr, &[]), &[]).ok());
+    assert_eq!(copy.0.status()["checksum"], udr.0.status()["checksum"]);
+
+    udr.does(with_fields("updateField", imei, "Subscriber", "NAI=new"));
+    copy.0.import(&convert(&export(&udr, &[]), &["update"]).ok());
+    assert_eq!(copy.0.status()["checksum"], udr.0.status()["checksum"]);
 }

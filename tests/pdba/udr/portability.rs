@@ -1,6 +1,7 @@
 //! MNP and EIR profiles are the records that PDBI and the cards have.
 
 use super::Udr;
+use super::files::{convert, export};
 use super::requests::*;
 use crate::harness::Card;
 
@@ -147,6 +148,52 @@ fn what_pdbi_wrote_is_exported_and_keeps_its_other_fields_through_an_update() {
     udr.does(update_as(MNP, "MSISDN=447700900123", "MSISDN=447700900123", "PType=2 SPRNID=7002"));
     let reply = udr.0.connect().ask("rtrv_sub(dn 447700900123)");
     assert!(reply.contains("pt 2") && reply.contains("vms a1"), "{reply}");
-    udr.0.import("ent_entity(id 7002, type SP, pctype natl, pc 2)");
-    udr.refuses(50, create_as(MNP, "MSISDN=447700900124", "SPRNID=7002"));
+}
+
+#[test]
+fn what_a_profile_does_not_show_is_not_lost() {
+    let udr = Udr::started();
+    udr.0.import(
+        "ent_entity(id 491, type SP, pctype natl, pc 1, ssn 0)\nent_entity(id 604, type RN, pctype natl, pc 2, ri SSN, ssn 6, ccgt yes)\n\
+         ent_sub(imsi 0010100001, dn 447700900001, dn 447700900002, sp 491)\nupd_sub(dn 447700900002, pt 1)\n\
+         ent_sub(dn 447700900003, lsblset 4)\nent_sub(imsi 0010100002, dn 447700900004, sp 491)",
+    );
+    let add_number = |key| with_fields("updateField", key, MNP, "MSISDN=447700900009");
+    ["IMSI=0010100001", "MSISDN=447700900002", "MSISDN=447700900003"]
+        .iter()
+        .for_each(|key| udr.refuses(50, add_number(key)));
+    udr.does(add_number("IMSI=0010100002"));
+    udr.shows(
+        "MSISDN=447700900009",
+        "MSISDN=447700900004 MSISDN=447700900009 IMSI=0010100002 SPRNID=491 ",
+    );
+
+    for (code, text) in [(50, "RI=0"), (18, "PC=9-9-9")] {
+        udr.refuses(code, with_fields("updateField clearAll", "SPRNID=604", "MnpDataSPRN", text));
+    }
+    udr.does(with_fields("updateField clearAll", "SPRNID=491", "MnpDataSPRN", "PC=3"));
+
+    udr.0.import("ent_sub(dn 447700900005, rn 491)");
+    udr.refuses(50, create_as(MNP, "MSISDN=447700900006", "SPRNID=491"));
+    udr.does(with_fields("updateField clearAll", "MSISDN=447700900005", MNP, "PType=1"));
+    convert(&export(&udr, &[]), &[]).fails_with(&["both an SP and an RN"]);
+}
+
+#[test]
+fn nested_ranges_are_named_and_exported_as_they_were_entered() {
+    let (udr, copy, inner) =
+        (Udr::started(), Udr::started(), "MSISDN=447700900500 MSISDN=447700900599");
+    [&udr, &copy].iter().for_each(|it| it.0.set("self_healing", "on"));
+    udr.does(create_as(RANGE, ENDS, "PType=1 Split=1") + &create_as(RANGE, inner, "PType=2"));
+    udr.does(update_as(RANGE, ENDS, ENDS, "PType=3"));
+    assert_eq!(
+        export(&udr, &["--range", "MSISDN_RANGE:447700900600-447700900700"])
+            .matches("<subscriberRecord")
+            .count(),
+        1
+    );
+    copy.0.import(&convert(&export(&udr, &[]), &[]).ok());
+    assert_eq!(copy.0.status()["checksum"], udr.0.status()["checksum"]);
+    copy.does(bare("deleteSubscriber", inner, RANGE));
+    assert!(copy.0.connect().ask("rtrv_sub(dn 447700900555)").contains("pt 3"));
 }

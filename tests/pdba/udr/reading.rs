@@ -20,13 +20,18 @@ fn a_subscriber_is_found_by_any_key_with_its_pool_and_its_history() {
             + &members("add", 7, ANN),
     );
     udr.does(with_fields("updateField clearAll", ANN, "Subscriber", "Tier=Tin"));
-    for text in ["ann@example.net", "+44 7700 900001"] {
+    for text in ["ann@example.net", "+44 7700 900001", ANN] {
         let found = udr.0.cli(&["records", "find", text]).ok();
         assert!(found.contains("Tin") && found.contains("Family"), "{found}");
     }
     assert!(udr.0.cli(&["records", "list", "profile", "4477"]).ok().contains("ann@example.net"));
     let history = udr.0.cli(&["history", "ann@example.net"]).ok();
     assert!(history.contains("Gold") && history.contains("Tin"), "{history}");
+    assert_eq!(
+        udr.0.status()["other_counts"],
+        serde_json::json!({ "UDR pool": 1, "UDR profile": 1 })
+    );
+    udr.0.cli(&["records", "add", "profile", ANN]).fails_with(&["by importing a file"]);
     udr.0.cli(&["profile", "Colour=red"]).fails_with(&["MSISDN, IMSI"]);
 }
 
