@@ -50,6 +50,11 @@ fn kind_in_name(name: &str) -> Option<Kind> {
     Kind::from_word(stem.rsplit('_').next()?)
 }
 
+fn may_be_request(line: &Line) -> bool {
+    let text = line.text.to_ascii_lowercase();
+    ["subscriber", "domain", XML_DIRECTIVE].iter().any(|word| text.contains(word))
+}
+
 /// `None` if the file is not SDS's.
 pub(crate) fn reader(
     options: &ImportOptions,
@@ -63,7 +68,9 @@ pub(crate) fn reader(
     });
     let first = start.iter().find(|line| marks::is_data(line) && !line.has_mark("sep="));
     let format = match (options.format.as_str(), kind_in_name(name)) {
-        ("", _) if first.is_some_and(|line| line.has_mark("<")) => Ok(Format::Xml),
+        ("", _) if first.is_some_and(|line| line.has_mark("<")) => {
+            (is_export || start.iter().any(may_be_request)).then_some(Ok(Format::Xml))?
+        }
         ("", Some(kind)) => Ok(Format::Csv(Some(kind))),
         ("", None) if is_export || first.is_some_and(|line| csv::is_row(&line.text)) => {
             Ok(Format::Csv(None))

@@ -88,8 +88,7 @@ impl Browser {
     /// The button or link with this text, in the dialog if one is open.
     #[track_caller]
     pub fn click(&self, text: &str) {
-        let scope = if self.has("dialog") { "//dialog" } else { "" };
-        self.click_within(scope, text);
+        self.click_within("(//dialog | //body[not(//dialog)])", text);
     }
 
     #[track_caller]

@@ -139,7 +139,7 @@ impl MariaDb {
 #[test]
 #[ignore = "needs MariaDB: make test-interop"]
 fn the_query_server_loads_follows_resumes_and_loads_again() {
-    let (node, mut database) = (started(), MariaDb::new());
+    let (mut node, mut database) = (started(), MariaDb::new());
     files::fill(&node);
     import(
         &node,
@@ -174,6 +174,9 @@ fn the_query_server_loads_follows_resumes_and_loads_again() {
     drop(server);
     node.set("rtdb_levels_kept", "1");
     churn(&node, 4, 500);
+    // A running node still has its latest levels at hand.
+    node.kill();
+    node.start();
     let server = Peer::start(&mut database.query_server(&node));
     database.follows(&node);
     assert!(server.output().contains("loading"));
