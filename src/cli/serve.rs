@@ -83,7 +83,7 @@ pub(super) struct Serve {
     /// How much of the replicated log to keep, in MiB [default: 256]
     #[arg(long, value_name = "MIB")]
     log_mib: Option<u32>,
-    /// How much memory the node may use, in MiB [default: 1536]
+    /// How much memory the node may use, in MiB [default: 1900]
     #[arg(long, value_name = "MIB")]
     memory_mib: Option<u32>,
     /// How much of the disk to hold back for when it is full, in MiB [default: 128]

@@ -23,10 +23,10 @@ use super::view::{Disk, Layers};
 use super::{Head, Result, Staged, Table, View};
 use crate::faults;
 
-pub(crate) const MEMORY_MIB: u32 = 1536;
+pub(crate) const MEMORY_MIB: u32 = 1900;
 /// The shares of a node's memory. The buffer may fill a second time while it is flushed.
-const CACHE_PERCENT: usize = 40;
-const BUFFER_PERCENT: usize = 6;
+const CACHE_PERCENT: usize = 32;
+const BUFFER_PERCENT: usize = 5;
 /// It bounds what a restart must replay.
 const BUFFER_BYTES_MAX: usize = 128 << 20;
 const OPEN_FILES_MAX: i32 = 4096;
