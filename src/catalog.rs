@@ -157,7 +157,8 @@ impl Kind {
         given: &'a [record::Field],
     ) -> Result<Vec<(Field, &'a str)>, String> {
         if self.fields.is_empty() {
-            return Err(format!("{}'s records are changed by importing a file", self.model));
+            // Its catalog refuses every edit, and says why.
+            return Ok(Vec::new());
         }
         let is_named =
             |it: &record::Field, field: Field| it.label.eq_ignore_ascii_case(field.label);

@@ -2,6 +2,7 @@
 //!
 //! A document with a DTD is refused, so no entity is ever declared, expanded or fetched.
 
+use crate::bulk::excerpt;
 use std::borrow::Cow;
 use std::ops::Range;
 
@@ -167,11 +168,6 @@ impl Comments {
             rest = rest[end..].trim_start();
         }
     }
-}
-
-/// The start of a text, for an error message.
-pub(crate) fn excerpt(text: &str, chars_max: usize) -> String {
-    text.chars().take(chars_max).collect()
 }
 
 /// For an element's text or an attribute's value. The result is one line.

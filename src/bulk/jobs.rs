@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use super::ledger::{self, Entry, FILES};
-use super::{Error, Formats, Result, now, printable, source};
+use super::{Error, Formats, Result, excerpt, now, printable, source};
 use crate::front::Front;
 use crate::number::Number;
 use crate::proto::internal::StoredJob;
@@ -183,7 +183,7 @@ impl Jobs {
         let [dn_prefix, imsi_prefix] =
             [settings.dn_prefix, settings.imsi_prefix].map(|prefix| prefix.map_or(0, Number::bits));
         let job = Job {
-            name: name.chars().take(NAME_CHARS_MAX).collect(),
+            name: excerpt(name, NAME_CHARS_MAX),
             routine: routine.into(),
             started_by,
             work: Some(Work::Import(options)),

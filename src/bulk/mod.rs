@@ -145,6 +145,11 @@ impl ExportRequest {
     }
 }
 
+/// The start of a text.
+pub(crate) fn excerpt(text: &str, chars_max: usize) -> String {
+    text.chars().take(chars_max).collect()
+}
+
 /// Text of a user's, made safe for one line of a log or a terminal.
 pub(crate) fn printable(text: &str) -> String {
     text.replace('\t', " ").replace(char::is_control, "?")

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::export::write_whole;
 use super::say;
-use crate::bulk::{Packer, printable};
+use crate::bulk::{Packer, excerpt, printable};
 use crate::client::{JobCalls, Nodes};
 use crate::net::describe;
 use crate::proto::v1::job::State;
@@ -217,7 +217,7 @@ impl<'a> Running<'a> {
         let ImportFailure { line, code, name, description, text } = failure;
         let description =
             if description.is_empty() { String::new() } else { format!(" ({description})") };
-        let text = String::from_iter(text.chars().take(SHOWN_CHARS_MAX));
+        let text = excerpt(text, SHOWN_CHARS_MAX);
         self.tell(&format!("line {line}: {code} {name}{description}: {text}"))
     }
 

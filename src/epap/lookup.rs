@@ -4,6 +4,7 @@ use super::command::Select;
 use super::query::{self, Item};
 use super::records::{Dn, Imei, Imsi, Kind, Lists};
 use super::routing::Routing;
+use crate::bulk::excerpt;
 use crate::keywords::Keyword;
 use crate::number::{Number, Span};
 use crate::proto::v1::answer::Found;
@@ -23,7 +24,7 @@ pub(crate) enum Question {
 fn parse<T>(text: &str, new: fn(Number) -> Option<T>, what: &str) -> Result<T, String> {
     Number::parse(text)
         .and_then(new)
-        .ok_or_else(|| format!("{:?} is not {what}", text.chars().take(32).collect::<String>()))
+        .ok_or_else(|| format!("{:?} is not {what}", excerpt(text, 32)))
 }
 
 impl Question {

@@ -4,10 +4,10 @@ use std::fmt;
 use std::ops::RangeInclusive;
 
 use super::code::{Code, Refusal, Result};
+use crate::bulk::excerpt;
 use crate::keywords::{Keyword, keywords};
 use crate::number::Number;
 use crate::store::{self, Table};
-use crate::xml::excerpt;
 
 keywords! {
     /// Each names only those before it, but for a subscriber's routing entities. The words end the

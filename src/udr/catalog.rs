@@ -150,6 +150,6 @@ impl catalog::Catalog for Catalog {
     }
 
     fn edit(&self, _: &Kind, _: Action, _: &[(Field, &str)]) -> Result<(String, Parsed), String> {
-        Err("UDR's records are changed by importing an .ixml file".into())
+        Err("UDR's records are changed by importing a file".into())
     }
 }

@@ -1,9 +1,8 @@
 //! Error codes.
 
-use crate::bulk::Failure;
+use crate::bulk::{Failure, excerpt};
 use crate::codes::codes;
 use crate::store;
-use crate::xml::excerpt;
 
 codes! {
     InvalidXml = 6 "InvalidXml",

@@ -65,8 +65,7 @@ impl Declared<'_> {
     pub fn complete(&self, fields: Vec<Field>) -> Result<Vec<Field>> {
         let mut placed = Vec::new();
         for mut field in fields {
-            let place =
-                self.place(&field.name).map_or_else(|| self.field(&field.name).map(|_| 0), Ok)?;
+            let place = self.required_place(&field.name)?;
             self.fields[place].check(&field.value)?;
             field.name.clone_from(&self.fields[place].name);
             placed.push((place, field));

@@ -291,11 +291,14 @@ impl<'a> Declared<'a> {
         self.fields.iter().position(|field| field.name.eq_ignore_ascii_case(name))
     }
 
-    pub fn field(&self, name: &str) -> Result<&'a FieldRule> {
-        let place = self.place(name).ok_or_else(|| {
+    pub fn required_place(&self, name: &str) -> Result<usize> {
+        self.place(name).ok_or_else(|| {
             Code::FieldNotDefined.because(format_args!("{} has no {name}", self.rule.name))
-        });
-        place.map(|place| self.fields[place])
+        })
+    }
+
+    pub fn field(&self, name: &str) -> Result<&'a FieldRule> {
+        self.required_place(name).map(|place| self.fields[place])
     }
 }
 

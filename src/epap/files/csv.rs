@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::action::{self, Action};
 use super::{Splitter, cell_value, cells_of, malformed};
 use super::{columns, is_blank};
-use crate::bulk::{Line, Parsed};
+use crate::bulk::{Line, Parsed, excerpt};
 use crate::epap::code::{Code, Result};
 use crate::epap::pdbi::Style;
 use crate::epap::pdbi::grammar::Verb;
@@ -128,7 +128,7 @@ impl Csv {
         let has_outcome =
             header.names.iter().any(|name| label(header.verbs[0], name).is_some_and(is_outcome));
         for name in &header.names {
-            let shown = String::from_iter(name.chars().take(40));
+            let shown = excerpt(name, 40);
             columns.push(match label(header.verbs[0], name) {
                 _ if name.is_empty() => Column::Unnamed,
                 _ if options.ignore_columns.iter().any(|it| plain(it) == plain(name)) => Column::Ignored,

@@ -18,7 +18,7 @@ use super::code::{Code, Detail, Refusal};
 use super::pdbi::{Dialect, REQUEST_BYTES_MAX, Style};
 use crate::bulk::cells::{self, Splitter};
 use crate::bulk::marks::{DIRECTIVE, END_MARK, START_MARK, comment, is_blank, is_data};
-use crate::bulk::{Exporter, Line, Mode, Parsed, Reader};
+use crate::bulk::{Exporter, Line, Mode, Parsed, Reader, excerpt};
 use crate::keywords::{Keyword, keywords};
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
@@ -93,7 +93,7 @@ fn recognise(start: &[Line]) -> Result<Format, String> {
             "the file is not PDBI commands, a CSV with a header such as dn,rn,pt, or delimited text \
              with headings such as \"# Single DNs\": line {} is {:?}",
             line.number,
-            String::from_iter(line.text.chars().take(40)),
+            excerpt(&line.text, 40),
         )),
     }
 }

@@ -9,14 +9,13 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 
 use super::{enter, label};
-use crate::bulk::printable;
+use crate::bulk::{excerpt, printable};
 use crate::client::Reply;
 use crate::epap::Code;
 use crate::front::Meters;
 use crate::net::Address;
 use crate::sds::key::Key;
 use crate::settings::PdbiServer;
-use crate::xml::excerpt;
 
 const CONNECT_WAIT: Duration = Duration::from_secs(3);
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use crate::bulk::excerpt;
 use crate::keywords::{Keyword, keywords};
 use crate::sds::code::{Code, Refusal, Result};
 use crate::sds::command::{self, Mode, Query, Removed, Wanted, Write};
 use crate::sds::key::{self, Key, Kind};
 use crate::sds::records::{Addresses, MEMBERS_MAX, Type};
-use crate::xml::{Element, Malformed, excerpt};
+use crate::xml::{Element, Malformed};
 
 const WAIT_S_MAX: u64 = 3600;
 const KEYS_MAX: usize = 10;

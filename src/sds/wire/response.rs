@@ -3,11 +3,12 @@
 use std::fmt::Write;
 
 use super::request::{Head, Name};
+use crate::bulk::excerpt;
 use crate::keywords::Keyword;
 use crate::sds::code::{Code, Result};
 use crate::sds::records::{Addresses, Destinations};
 use crate::sds::rules::{Done, Found};
-use crate::xml::{self, escape, excerpt};
+use crate::xml::{self, escape};
 
 const DESCRIPTION_CHARS_MAX: usize = 1024;
 const ENVELOPE_START: &str = concat!(
