@@ -1,7 +1,7 @@
 # scripts/cargo installs what is missing, and sets ROCKSDB_LIB_DIR and ROCKSDB_STATIC.
 CARGO := scripts/cargo
 
-.PHONY: build demo install test test-interop test-large soak fuzz lint bench
+.PHONY: build demo install test test-interop test-large test-upgrade soak fuzz lint bench
 
 build:
 	$(CARGO) build --locked --release
@@ -26,6 +26,13 @@ test-interop:
 
 test-large:
 	$(CARGO) test --locked --test pdba -- --ignored --nocapture ten_million
+
+# The commit of the last release.
+RELEASE := 1a9cc28
+
+test-upgrade:
+	PDBA_RELEASE=$$(scripts/build-release $(RELEASE)) && export PDBA_RELEASE && \
+	  $(CARGO) test --locked --test pdba -- --ignored --nocapture the_last_release
 
 soak:
 	$(CARGO) test --locked --test pdba -- --ignored --nocapture faults::soak

@@ -125,7 +125,7 @@ pub fn settings(input: &[u8]) {
 
 /// A backup after its first line, or the head of the tables.
 pub fn backup(input: &[u8]) {
-    let file = [&backup::start(), input].concat();
+    let file = [&backup::start(&Default::default()), input].concat();
     _ = backup::read(&*file).map(|chunks| chunks.take_while(Result::is_ok).count());
     _ = (backup::read(input).map(drop), Head::decode(input));
 }

@@ -22,6 +22,8 @@ mod front;
 #[doc(hidden)]
 pub mod fuzz;
 mod keywords;
+mod logging;
+mod memory;
 mod models;
 mod net;
 mod node;

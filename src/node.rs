@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use futures::FutureExt;
@@ -21,7 +21,6 @@ use crate::bulk::Jobs;
 use crate::cluster::{self, Cluster, Peer};
 use crate::epap::pdbi::{self, Dialect};
 use crate::front::{Front, Interface};
-use crate::models;
 use crate::net::{self, Door, Role};
 use crate::proto::internal::card_relay_server::CardRelayServer;
 use crate::proto::internal::replication_server::ReplicationServer;
@@ -41,11 +40,18 @@ use crate::store::{self, Folder, Space, Store};
 use crate::switchover::Switchover;
 use crate::txn::Engine;
 use crate::udr::Profiles;
+use crate::{memory, models};
 
 /// How long a stopping active lets an open transaction go on before it hands over.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(1);
 /// How long connections get to take the replies that they are owed.
 const STOP_WAIT: Duration = Duration::from_secs(3);
+
+/// How long a node that stops waits for a disk that has stalled.
+const STALLED_STOP_WAIT: Duration = Duration::from_secs(10);
+const MEMORY_CHECK: Duration = Duration::from_millis(100);
+/// How long memory must have been enough before the cache gets its full size back.
+const CACHE_REST: Duration = Duration::from_secs(60);
 
 /// Keeps a node whose reserve is of no help from restarting as fast as it can.
 const FULL_DISK_PAUSE: Duration = Duration::from_millis(200);
@@ -55,7 +61,6 @@ pub(crate) struct Config {
     pub data: PathBuf,
     /// Where clients' connections run.
     pub client_threads: tokio::runtime::Handle,
-    pub memory_bytes: usize,
     pub reserve_bytes: u64,
     pub ports: Vec<Port>,
     pub grpc: Option<(SocketAddr, Door)>,
@@ -109,6 +114,7 @@ pub(crate) enum Ended {
 /// Serves until `stop` completes, or until the node cannot go on.
 pub(crate) async fn run(config: Config, stop: impl Future<Output = ()>) -> anyhow::Result<Ended> {
     let (folder, mut stop) = (Folder::open(&config.data)?, std::pin::pin!(stop));
+    memory::keep_under(config.cluster.memory_bytes)?;
     let space = tokio::select! {
         space = Space::claim(folder.clone(), config.reserve_bytes) => space,
         () = &mut stop => return Ok(Ended::Stopped),
@@ -153,12 +159,9 @@ async fn serve(
     };
 
     let in_folder = || format!("cannot start from {}", config.data.display());
-    cluster::start_afresh_if_due(folder).await.with_context(in_folder)?;
-    let store = Store::open_within(&folder.subfolder("tables")?, config.memory_bytes)
-        .with_context(in_folder)?;
-    let cluster = Cluster::open(folder, space.clone(), store.clone(), config.cluster)
-        .await
-        .with_context(in_folder)?;
+    let cluster =
+        Cluster::open(folder, space.clone(), config.cluster).await.with_context(in_folder)?;
+    let store = cluster.store().clone();
     let engine = Engine::start(store.clone(), cluster.clone())?;
     let settings = Live::new(store.clone())?;
     let switchover = Switchover { engine: engine.clone(), cluster: cluster.clone() };
@@ -193,8 +196,22 @@ async fn serve(
 
     let tasks = TaskTracker::new();
     let serve = async {
-        // Spares the first client of a lone node a standby's answers.
-        if cluster.is_alone().await {
+        // Spares the first client of a lone voter a standby's answers. Its replicas cannot wait for that.
+        let is_alone = cluster.is_alone().await;
+        if is_alone && !cluster.has_other_members() {
+            cluster.wait_until_settled().await;
+        }
+        if let Some((listener, door)) = grpc_listener {
+            tracing::info!("gRPC on {}", listener.local_addr()?);
+            let routes = routes(
+                &door,
+                admin.clone(),
+                switchover,
+                Profiles { front: front.clone(), store: store.clone() },
+            );
+            tasks.spawn(door.serve(listener, routes, stopping.clone().cancelled_owned())?);
+        }
+        if is_alone {
             cluster.wait_until_settled().await;
         }
         for (listener, port) in ports {
@@ -204,12 +221,6 @@ async fn serve(
         if let Some((listener, door)) = http_listener {
             tracing::info!("the console on {}://{}", door.scheme(), listener.local_addr()?);
             tokio::spawn(http::serve(admin.clone(), listener, door));
-        }
-        if let Some((listener, door)) = grpc_listener {
-            tracing::info!("gRPC on {}", listener.local_addr()?);
-            let routes =
-                routes(&door, admin.clone(), switchover, Profiles { front: front.clone(), store });
-            tasks.spawn(door.serve(listener, routes, stopping.clone().cancelled_owned())?);
         }
         follow_failover_setting(&cluster, &settings).await
     };
@@ -232,6 +243,7 @@ async fn serve(
         ended = until_told => ended,
         ended = cluster.run() => return ended.map(|()| Ended::Restart).context("the node cannot go on"),
         never = flee_full_disk(&space, &engine, &cluster, &settings) => match never {},
+        never = lend_cache(&store) => match never {},
         never = jobs.supervise() => match never {},
         never = admin.relay.run() => match never {},
         never = admin.keep_watch() => match never {},
@@ -241,8 +253,16 @@ async fn serve(
     };
 
     _ = tokio::time::timeout(STOP_WAIT, front.wait_until_idle()).await;
-    front.errors.save().await;
-    cluster.stop().await?;
+    let stalled = async {
+        tokio::time::sleep(STALLED_STOP_WAIT).await;
+        while !cluster.has_stalled() {
+            tokio::time::sleep(STOP_WAIT).await;
+        }
+    };
+    tokio::select! {
+        stopped = front.errors.save().then(|()| cluster.stop()) => stopped?,
+        () = stalled => anyhow::bail!("stopping without a flush, since the disk hangs"),
+    }
     // Admin calls may have answers on their way still. Peers' streams need not end first.
     tasks.close();
     _ = tokio::time::timeout(STOP_WAIT / 10, tasks.wait()).await;
@@ -251,8 +271,9 @@ async fn serve(
 }
 
 fn routes(door: &Door, admin: Admin, switchover: Switchover, profiles: Profiles) -> Routes {
-    let replication = ReplicationServer::new(switchover.cluster.clone())
-        .max_decoding_message_size(net::MESSAGE_BYTES_MAX);
+    // A copy of the tables may hold a row of history from format 1, which had no bound on those.
+    let replication =
+        ReplicationServer::new(switchover.cluster.clone()).max_decoding_message_size(usize::MAX);
     Routes::new(RtdbServer::with_interceptor(
         admin.rtdb.clone(),
         door.only(&[Role::Card, Role::Admin]),
@@ -295,6 +316,25 @@ async fn flee_full_disk(
                 && let Err(error) = engine.hand_over(Some(mate.id), HAND_OVER_WAIT, false).await
             {
                 tracing::warn!("cannot hand over to node {}: {error}", mate.name);
+            }
+        }
+    }
+}
+
+/// Shrinks the cache while memory is short.
+async fn lend_cache(store: &Store) -> Infallible {
+    let mut last_short = None;
+    loop {
+        tokio::time::sleep(MEMORY_CHECK).await;
+        let was_lent = last_short.is_some();
+        if memory::is_short() {
+            last_short = Some(Instant::now());
+        }
+        last_short.take_if(|last| last.elapsed() > CACHE_REST);
+        if was_lent != last_short.is_some() {
+            store.shrink_cache(!was_lent);
+            if !was_lent {
+                tracing::warn!("memory is short; large requests, imports and copies are slowed");
             }
         }
     }

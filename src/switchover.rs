@@ -59,10 +59,8 @@ impl Switchover {
                 }
                 None => {}
             }
-            let (up, down): (Vec<_>, Vec<_>) = members
-                .iter()
-                .filter(|peer| peer.voter)
-                .partition(|peer| peer.in_service().is_some());
+            let (up, down): (Vec<_>, Vec<_>) =
+                members.iter().filter(|peer| peer.voter).partition(|peer| peer.may_vote());
             // Only a node with the longest log can win. If that is not the target, it then hands over.
             let rank = |peer: &&&Peer| {
                 (
@@ -74,6 +72,7 @@ impl Switchover {
             };
             match up.iter().max_by_key(rank) {
                 Some(candidate) if up.len() > down.len() && Instant::now() < deadline => self.cluster.campaign(candidate).await,
+                Some(_) if up.len() > down.len() && up.iter().any(|peer| peer.in_service().is_none()) => return failed("no node has been elected, and some voters' disks have stalled; see `pdba status`".into()),
                 _ => return failed("no majority of the voters can be reached; if it is gone for good, see `pdba recover`".into()),
             }
             elected = true;

@@ -3,11 +3,11 @@ groups:
     rules:
       # Once for the cluster, however many of its nodes have raised it.
       - alert: PdbaAlarm
-        expr: max by (job, alarm, about, severity) (pdba_alarm{alarm!~"disk_low|out_of_service|no_quorum"})
+        expr: max by (job, alarm, about, severity) (pdba_alarm{alarm!~"disk_low|out_of_service|no_quorum|log_dropping|memory_short"})
         annotations:
           summary: "{{ $labels.alarm }} {{ $labels.about }}: see `pdba alarms`"
       - alert: PdbaNodeAlarm
-        expr: pdba_alarm{alarm=~"disk_low|out_of_service|no_quorum"}
+        expr: pdba_alarm{alarm=~"disk_low|out_of_service|no_quorum|log_dropping|memory_short"}
         annotations:
           summary: "{{ $labels.alarm }} on {{ $labels.instance }}: see `pdba alarms --direct`"
       # A node that is down raises no alarm.

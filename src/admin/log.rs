@@ -11,7 +11,7 @@ use super::catalog::check_search;
 use crate::catalog::{Catalogs, Subject, bare_number};
 use crate::proto::internal::{Note, past};
 use crate::proto::v1::{LogEntry, LogPosition, ReadLogReply, ReadLogRequest, log_entry};
-use crate::store::{self, Position, View, blocking};
+use crate::store::{self, Position, View, reading_in_bulk};
 
 const ENTRIES_MAX: u32 = 1000;
 const PARTS_MAX: usize = 200;
@@ -161,6 +161,6 @@ impl Admin {
         }
         let turn = if subject.is_empty() { None } else { SEARCHES.acquire().await.ok() };
         let view = self.engine.view(self.settings.get().demand()).await?;
-        Ok(blocking(move || (read(&view, catalogs, &subject, page), turn).0).await?)
+        Ok(reading_in_bulk(move || (read(&view, catalogs, &subject, page), turn).0).await?)
     }
 }

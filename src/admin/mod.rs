@@ -154,7 +154,8 @@ impl admin_server::Admin for Admin {
                 .collect(),
             connections: self.connections.count(Origin::is_client) as u32,
             active_address: self.cluster.active_address().unwrap_or_default(),
-            problem: self.cluster.problem().unwrap_or_default(),
+            problem: self.cluster.trouble().or(self.cluster.problem()).unwrap_or_default(),
+            feature_level: head.feature_level,
             members: cluster::describe(members),
         }))
     }

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio_util::io::{ReaderStream, StreamReader};
 use tonic::{Request, Status, Streaming};
@@ -14,14 +15,23 @@ use crate::proto::v1 as pb;
 use crate::store::{Image, backup};
 
 const TUNNEL_BYTES: usize = 64 << 10;
+const BACKUP_PIECE_BYTES: usize = 512 << 10;
 
 pub(super) async fn backup(admin: &Admin) -> Result<Replies<pb::BackupChunk>, Status> {
-    let view = admin.engine.lasting_view(admin.settings.get().demand()).await?;
-    let level = view.head().level;
+    let view = match admin.cluster.may_be_last_copy() {
+        true => admin.engine.committed(),
+        false => admin.engine.lasting_view(admin.settings.get().demand()).await?,
+    };
+    let (level, start) = (view.head().level, backup::start(view.head()));
     let frames = Image::new(view).into_stream().map_ok(|chunk| backup::frame(&chunk));
-    let file =
-        stream::iter([Ok(backup::start())]).chain(frames).chain(stream::iter([Ok(backup::end())]));
-    Ok(file.map_ok(move |data| pb::BackupChunk { data, level }).map_err(Status::from).boxed())
+    let file = stream::iter([Ok(start)]).chain(frames).chain(stream::iter([Ok(backup::end())]));
+    let pieces = move |frame: Bytes| {
+        let starts = (0..frame.len()).step_by(BACKUP_PIECE_BYTES);
+        let piece =
+            move |start: usize| frame.slice(start..frame.len().min(start + BACKUP_PIECE_BYTES));
+        stream::iter(starts.map(piece).map(move |data| Ok(pb::BackupChunk { data, level })))
+    };
+    Ok(file.map_err(Status::from).map_ok(pieces).try_flatten().boxed())
 }
 
 pub(super) fn pdbi(

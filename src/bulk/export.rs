@@ -15,7 +15,7 @@ use super::{Error, Exporter, Jobs, Result, now, utc};
 use crate::faults;
 use crate::keywords::{Keyword, keywords};
 use crate::proto::v1::ExportRequest;
-use crate::store::{self, View, blocking};
+use crate::store::{self, View, reading_in_bulk};
 use crate::txn::{Holder, Refused, Turn};
 
 const LOCK_WAIT: Duration = Duration::from_secs(60);
@@ -103,7 +103,7 @@ impl Jobs {
                 None => self.engine.view(settings.demand()).await?,
             };
             let next;
-            (next, export) = blocking(move || (export.next(&view), export)).await;
+            (next, export) = reading_in_bulk(move || (export.next(&view), export)).await;
             let (chunk, more) = next?;
             let patience =
                 held.as_ref().map_or(Duration::MAX, |_| settings.stall_timeout_s.duration());

@@ -9,11 +9,11 @@ use super::ledger::{self, DEFERRED, Entry};
 use super::source::{self, Source};
 use super::step::{Piece, Position, Run};
 use super::{Error, Jobs, Reader, Result, printable};
-use crate::faults;
 use crate::proto::v1::ImportOptions;
 use crate::settings::Settings;
 use crate::store::blocking;
 use crate::txn::{Author, Demand, Engine, Gate, Holder, Refused, Rehearsal, Turn, Writer};
+use crate::{faults, memory};
 
 const PIECES_AHEAD: usize = 2;
 /// After this long in the queue for the write lock, a job says what it is waiting for.
@@ -143,15 +143,9 @@ impl Import<'_> {
 
     async fn apply(&mut self, mut run: Run) -> Result<()> {
         let id = self.entry.job.id;
+        memory::wait_for_room().await;
         let Some(mut rehearsal) = self.rehearsal.take() else {
-            let (turn, settings) = (self.turn().await?, self.jobs.settings.get());
-            let (author, name) = (self.entry.actor().into(), printable(&self.entry.job.name));
-            self.jobs.front.meters.imported.inc_by(run.len() as u64);
-            let sequence =
-                move |writer: &mut Writer| sequence(writer, &settings, (id, &name), &author, run);
-            let gate = turn.run(sequence).await??;
-            self.last_write = Some(gate);
-            return Ok(());
+            return self.sequence(run).await;
         };
         let settings = self.jobs.settings.get();
         let rehearse = blocking(move || {
@@ -169,6 +163,26 @@ impl Import<'_> {
         self.jobs
             .write(move |draft| outcomes.into_iter().try_for_each(|it| it.record(draft, id, None)))
             .await
+    }
+
+    /// It may take several turns, since a few lines can change much.
+    async fn sequence(&mut self, mut run: Run) -> Result<()> {
+        let id = self.entry.job.id;
+        self.jobs.front.meters.imported.inc_by(run.len() as u64);
+        loop {
+            let (turn, settings) = (self.turn().await?, self.jobs.settings.get());
+            let (author, name) = (self.entry.actor().into(), printable(&self.entry.job.name));
+            let sequence = move |writer: &mut Writer| {
+                (sequence(writer, &settings, (id, &name), &author, &mut run), run)
+            };
+            let gate;
+            (gate, run) = turn.run(sequence).await?;
+            self.last_write = Some(gate?);
+            if run.len() == 0 {
+                return Ok(());
+            }
+            memory::wait_for_room().await;
+        }
     }
 
     /// Waits for as long as writes are refused.
@@ -222,7 +236,7 @@ fn sequence(
     settings: &Settings,
     (job, name): (u64, &str),
     author: &Author,
-    mut run: Run,
+    run: &mut Run,
 ) -> Result<Gate> {
     while let Some((mut changes, outcome)) = run.next_txn(settings, |changes, command| {
         writer.attempt(changes, |draft| command.execute(draft, settings))
@@ -236,6 +250,9 @@ fn sequence(
             writer.commit(changes);
         } else {
             writer.commit_system(changes);
+        }
+        if writer.is_backed_up() {
+            break;
         }
     }
     Ok(writer.gate())

@@ -18,6 +18,8 @@ use crate::txn::Draft;
 
 const ROUTINES_MAX: usize = 64;
 const ROUTINE_BYTES_MAX: usize = 8 << 10;
+/// Two actives' clocks may differ by this much without a run being made twice.
+const CLOCK_SLACK_S: u64 = 300;
 const INTERVAL_MAX_S: u32 = 86_400;
 
 fn invalid<T>(why: impl Into<String>) -> Result<T> {
@@ -68,8 +70,27 @@ fn next_run(cron: &str, after: u64) -> Result<u64> {
 
 pub(super) fn is_due(routine: &Routine) -> bool {
     let now = if faults::is_planted("schedules-fall-due") { u64::MAX } else { now() };
-    !routine.paused
-        && matches!(&routine.work, Some(Work::Schedule(schedule)) if schedule.next_run <= now)
+    let Some(Work::Schedule(schedule)) = &routine.work else { return false };
+    !routine.paused && schedule.next_run <= now
+}
+
+/// Whether its next run was set by a clock that was far ahead, and has been put right since.
+pub(super) fn has_skipped_ahead(routine: &Routine) -> bool {
+    let Some(Work::Schedule(schedule)) = &routine.work else { return false };
+    !schedule.cron.is_empty()
+        && next_run(&schedule.cron, now() + CLOCK_SLACK_S)
+            .is_ok_and(|next| next < schedule.next_run)
+}
+
+pub(super) fn bring_back_schedules(draft: &mut Draft) -> Result<()> {
+    for routine in all(draft)?.into_iter().filter(has_skipped_ahead) {
+        let Some(Work::Schedule(mut schedule)) = routine.work else { continue };
+        schedule.next_run = next_run(&schedule.cron, now())?;
+        change(draft, &routine.name, |stored| {
+            stored.routine.get_or_insert_default().work = Some(Work::Schedule(schedule));
+        })?;
+    }
+    Ok(())
 }
 
 /// Runs that were missed make one run. A recurring one is left out while the last is unfinished.

@@ -13,6 +13,8 @@ use crate::txn::{Changes, Draft, Refused};
 /// The writer thread takes one piece at a time. Other writers get their turn in between.
 const PIECE_COMMANDS: usize = 1000;
 const PIECE_BYTES: usize = 128 << 10;
+/// A transaction takes no more commands once it carries this much.
+const TXN_BYTES: usize = 512 << 10;
 
 /// Where a command stands. Those that were deferred come after all others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
@@ -107,8 +109,10 @@ impl Run {
         let mut changes = Changes::default();
         let mut outcome = Outcome { after: self.position, ..Outcome::default() };
         while changes.commands() < settings.txn_commands_max.0
+            && changes.carried_bytes() < TXN_BYTES
             && let Some(Step { position, text, command }) = self.steps.next()
         {
+            changes.excuse_so_far();
             match command.and_then(|command| attempt(&mut changes, &*command)) {
                 Ok(deferred) => {
                     outcome.succeeded += 1;

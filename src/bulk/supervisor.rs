@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::ledger::{self, DEFERRED, Entry, FAILURES, FILES};
@@ -16,7 +16,9 @@ use crate::txn::Refused;
 
 const RUNNING_MAX: usize = 16;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-const UPLOAD_SILENCE_MAX_S: u64 = 3600;
+/// An upload fails, and an old job is deleted, once it has stood so for this long. A clock that is
+/// wrong for a while therefore does neither.
+const STANDSTILL_MAX: Duration = Duration::from_secs(3600);
 const KEPT_S: u64 = 7 * 24 * 3600;
 const KEPT_MAX: usize = 1000;
 /// How much one transaction deletes.
@@ -27,6 +29,9 @@ struct Tasks {
     jobs: BTreeMap<u64, AbortOnDropHandle<()>>,
     watches: Vec<(Routine, AbortOnDropHandle<()>)>,
 }
+
+/// By job: how much of its file had come, and since when it has been uploading with that or been old.
+type Standing = BTreeMap<u64, (u64, Instant)>;
 
 fn spawn(work: impl Future<Output = ()> + Send + 'static) -> AbortOnDropHandle<()> {
     AbortOnDropHandle::new(tokio::spawn(work))
@@ -49,9 +54,10 @@ impl Jobs {
             }
         };
         let tidy = async || {
+            let mut standing = Standing::new();
             loop {
                 sleep(CHECK_INTERVAL).await;
-                complain("cannot delete old jobs", self.tidy().await);
+                complain("cannot delete old jobs", self.tidy(&mut standing).await);
             }
         };
         loop {
@@ -69,6 +75,9 @@ impl Jobs {
         if routines.iter().any(routines::is_due) {
             let jobs = self.clone();
             self.write(move |draft| routines::start_due_exports(&jobs, draft)).await?;
+        }
+        if routines.iter().any(routines::has_skipped_ahead) {
+            self.write(routines::bring_back_schedules).await?;
         }
         let is_watch =
             |it: &Routine| !it.paused && matches!(it.work, Some(routine::Work::Watch(_)));
@@ -138,14 +147,23 @@ impl Jobs {
         Ok(())
     }
 
-    async fn tidy(&self) -> Result<()> {
+    async fn tidy(&self, standing: &mut Standing) -> Result<()> {
         let entries: Vec<_> =
             self.read(|view| Entry::all(view).map(|it| Ok(it?)).collect()).await?;
+        let mut before = std::mem::take(standing);
         for (age, mut entry) in entries.into_iter().enumerate() {
             let id = entry.job.id;
-            let is_old = age >= KEPT_MAX || (age > 0 && entry.job.ended + KEPT_S < now());
+            let seems_old = entry.job.has_ended() && age > 0 && entry.job.ended + KEPT_S < now();
+            let (bytes, mut has_stood) = (entry.job.bytes, false);
+            if seems_old || entry.job.state() == State::Uploading {
+                let earlier = before.remove(&id).filter(|(earlier, _)| *earlier == bytes);
+                let (_, since) =
+                    standing.entry(id).or_insert(earlier.unwrap_or((bytes, Instant::now())));
+                has_stood = since.elapsed() > STANDSTILL_MAX;
+            }
+            let is_old = age >= KEPT_MAX || has_stood;
             match entry.job.state() {
-                State::Uploading if entry.rest.touched + UPLOAD_SILENCE_MAX_S < now() => {
+                State::Uploading if has_stood => {
                     self.end(id, State::Failed, "the rest of its file never came".into()).await?;
                 }
                 _ if !entry.job.has_ended() => {}

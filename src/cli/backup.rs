@@ -2,9 +2,9 @@
 
 use std::fs::File;
 use std::io::BufReader;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use clap::Args;
 
 use super::export::write_whole;
@@ -13,15 +13,40 @@ use crate::client::Nodes;
 use crate::cluster;
 use crate::net::describe;
 use crate::proto::v1::BackupRequest;
+use crate::store::{Folder, Image, Store, backup};
 
 #[derive(Args)]
 pub(super) struct Backup {
     /// The file to write, which appears only once it is whole
     file: PathBuf,
+    /// Read the tables in the folder of a node that cannot start, without what only its log has
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
 }
 
 impl Backup {
+    async fn of_folder(&self, data: &Path) -> anyhow::Result<()> {
+        let tables = data.join("tables");
+        ensure!(tables.is_dir(), "{} holds no tables", data.display());
+        let (_locked, view) = (Folder::open(data)?, Store::open(&tables)?.view());
+        let head = view.head().clone();
+        ensure!(!head.applied.is_empty(), "the tables in {} are empty", data.display());
+        let written = write_whole(&self.file, async |file| {
+            file.write_all(&backup::start(&head))?;
+            for chunk in Image::new(view) {
+                file.write_all(&backup::frame(&chunk?))?;
+            }
+            Ok(file.write_all(&backup::end())?)
+        });
+        written.await?;
+        let caution = "unless the node stopped cleanly, it had later levels in its log";
+        Ok(say!("backed up dblevel {} to {}; {caution}", head.level, self.file.display())?)
+    }
+
     pub async fn run(self, nodes: &Nodes) -> anyhow::Result<()> {
+        if let Some(data) = &self.data {
+            return self.of_folder(data).await;
+        }
         let mut chunks =
             nodes.best().await?.backup(BackupRequest {}).await.map_err(describe)?.into_inner();
         let written = write_whole(&self.file, async |file| {

@@ -163,7 +163,7 @@ impl Dsm {
             },
         };
         let stop = super::stop_signal()?;
-        super::prepare_to_serve(log_format);
+        super::prepare_to_serve(log_format)?;
         let eir_log = self.ports.eir_log.clone().map(EirLog::open).transpose()?;
         let cards: Vec<_> = (0..self.cards)
             .map(|place| Card::new(self.clli.clone(), self.cardloc + u32::from(place)))

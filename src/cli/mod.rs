@@ -26,19 +26,21 @@ mod status;
 mod udr;
 mod users;
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use comfy_table::{ContentArrangement, Table, presets};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::Deserialize;
+use signal_hook::consts::{SIGHUP, SIGXFSZ};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
 use crate::client::Nodes;
+use crate::logging;
 use crate::net::{Address, Tls};
 
 /// Set for the processes that `pdba demo` starts, so that none outlives it however it ends.
@@ -166,6 +168,12 @@ pub(crate) fn main() -> ExitCode {
     if std::env::var_os(DIE_WITH_PARENT).is_some() {
         _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL));
     }
+    if matches!(cli.command, Command::Serve(_) | Command::Dsm(_) | Command::QueryServer(_)) {
+        // A log rotation or a closed terminal sends the one, and a log file at its limit the other.
+        for harmless in [SIGHUP, SIGXFSZ] {
+            _ = signal_hook::flag::register(harmless, Arc::default());
+        }
+    }
     let runtime = match cli.command {
         Command::Bench(_) => Builder::new_current_thread().enable_all().build(),
         Command::Serve(_) => serve::runtime("node"),
@@ -177,15 +185,17 @@ pub(crate) fn main() -> ExitCode {
         runtime.shutdown_background();
         ran
     });
-    ran.unwrap_or_else(|error| {
+    let code = ran.unwrap_or_else(|error| {
         let reader_left = error
             .downcast_ref::<io::Error>()
             .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe);
         if !reader_left {
-            eprintln!("pdba: {}", format!("{error:#}").replace('\n', " "));
+            logging::say_last(&format!("pdba: {error:#}").replace('\n', " "));
         }
         ExitCode::FAILURE
-    })
+    });
+    logging::flush();
+    code
 }
 
 async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
@@ -268,22 +278,11 @@ fn time_of_ms(ms: u64) -> String {
 }
 
 /// Starts the log, and lifts the usual limit of 1,024 open files, which a server soon reaches.
-fn prepare_to_serve(log_format: Option<LogFormat>) {
+fn prepare_to_serve(log_format: Option<LogFormat>) -> io::Result<()> {
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     _ = setrlimit(Resource::Nofile, files);
-
-    let filter = EnvFilter::try_from_env("PDBA_LOG")
-        .unwrap_or_else(|_| EnvFilter::new("warn,pdba=info,openraft=off"));
-    let log = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .with_writer(io::stderr);
-    if log_format == Some(LogFormat::Json) {
-        log.json().flatten_event(true).init();
-    } else {
-        log.with_ansi(io::stderr().is_terminal()).init();
-    }
+    logging::start(log_format == Some(LogFormat::Json))
 }
 
 /// Catches SIGTERM and Ctrl-C from now on, and completes at the first of them.

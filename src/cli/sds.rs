@@ -92,7 +92,7 @@ pub(super) struct QueryServer {
 impl QueryServer {
     pub async fn run(self, nodes: &Nodes, log_format: Option<LogFormat>) -> anyhow::Result<()> {
         let stop = super::stop_signal()?;
-        super::prepare_to_serve(log_format);
+        super::prepare_to_serve(log_format)?;
         tokio::select! {
             Err(error) = query_server::run(nodes, &self.mysql) => Err(error),
             () = stop => Ok(()),

@@ -16,10 +16,12 @@ use crate::admin::http;
 use crate::epap::pdbi::Dialect;
 use crate::net::{self, Dialer, Door, Named, Role, Tls};
 use crate::node::{Ended, Protocol};
-use crate::{cluster, node, store};
+use crate::{cluster, logging, memory, node, store};
 
 const LOG_BYTES_MIN: u64 = 256 << 10;
 const MEMORY_MIB_MIN: u32 = 512;
+/// The rest of a container's memory is for the kernel's buffers.
+const CONTAINER_PERCENT: u64 = 90;
 const LEASE_MS: std::ops::RangeInclusive<u32> = 100..=60_000;
 
 #[derive(Args, Default, Deserialize)]
@@ -83,7 +85,7 @@ pub(super) struct Serve {
     /// How much of the replicated log to keep, in MiB [default: 256]
     #[arg(long, value_name = "MIB")]
     log_mib: Option<u32>,
-    /// How much memory the node may use, in MiB [default: 1900]
+    /// How much memory the node may use, in MiB [default: 1900, or 90% of a container's limit]
     #[arg(long, value_name = "MIB")]
     memory_mib: Option<u32>,
     /// How much of the disk to hold back for when it is full, in MiB [default: 128]
@@ -179,10 +181,12 @@ impl Serve {
             _ = std::fs::write("/proc/self/comm", "pdba");
         }
         let stop = super::stop_signal()?;
-        super::prepare_to_serve(log_format);
+        super::prepare_to_serve(log_format)?;
+        warn_of_little_memory(config.cluster.memory_bytes);
         match node::run(config, stop).await? {
             Ended::Stopped => Ok(()),
             Ended::Restart => {
+                logging::flush();
                 let mut args = std::env::args_os();
                 // The file that is running, even if its path now holds another.
                 let mut again = std::process::Command::new("/proc/self/exe");
@@ -294,13 +298,17 @@ impl Serve {
             LEASE_MS.end()
         );
         let lease = Duration::from_millis(lease_ms.into());
-        let memory_mib = self.memory_mib.unwrap_or(store::MEMORY_MIB);
-        ensure!(memory_mib >= MEMORY_MIB_MIN, "--memory-mib must be at least {MEMORY_MIB_MIN}");
+        ensure!(
+            self.memory_mib.is_none_or(|mib| mib >= MEMORY_MIB_MIN),
+            "--memory-mib must be at least {MEMORY_MIB_MIN}"
+        );
+        let fitting = memory::limit_of_container().map(|it| (it / 100 * CONTAINER_PERCENT) >> 20);
+        let default_mib = fitting.unwrap_or(u64::MAX).clamp(1, store::MEMORY_MIB.into());
+        let memory_mib = self.memory_mib.map_or(default_mib, u64::from);
         Ok(node::Config {
             data,
             // It lasts as long as the process.
             client_threads: Box::leak(Box::new(runtime("clients")?)).handle().clone(),
-            memory_bytes: (memory_mib as usize) << 20,
             reserve_bytes: u64::from(self.reserve_mib.unwrap_or(128).max(1)) << 20,
             ports: ports.into_iter().flatten().collect(),
             grpc: grpc_door,
@@ -313,6 +321,7 @@ impl Serve {
                 joins,
                 lease,
                 log_bytes: (u64::from(self.log_mib.unwrap_or(256)) << 20).max(LOG_BYTES_MIN),
+                memory_bytes: (memory_mib as usize) << 20,
                 dialer: Dialer {
                     tls,
                     to: Role::Node,
@@ -321,6 +330,14 @@ impl Serve {
                 },
             },
         })
+    }
+}
+
+fn warn_of_little_memory(bytes: usize) {
+    let (mib, limit) = (bytes as u64 >> 20, memory::limit_of_container().map(|it| it >> 20));
+    if let Some(limit) = limit.filter(|limit| *limit < mib || mib < MEMORY_MIB_MIN.into()) {
+        let needed = mib.max(MEMORY_MIB_MIN.into());
+        tracing::warn!("the node may need {needed} MiB of memory, but its container has {limit}");
     }
 }
 

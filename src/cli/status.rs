@@ -42,6 +42,7 @@ impl Status {
             let all = json!({
                 "name": status.name,
                 "version": status.version,
+                "feature_level": status.feature_level.max(1),
                 "side": side(status.active),
                 "problem": problem,
                 "dblevel": status.level,
@@ -58,6 +59,7 @@ impl Status {
         let rows = [
             ("node", format!("{} (pdba {})", status.name, status.version)),
             ("side", side(status.active).into()),
+            ("feature level", status.feature_level.max(1).to_string()),
             ("problem", status.problem.clone()),
             ("dblevel", status.level.to_string()),
             ("checksum", checksum),

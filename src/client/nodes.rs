@@ -122,7 +122,8 @@ impl Nodes {
                         answers.push(self.ask(Address::clone(&address)));
                         asked.push(address);
                     }
-                    if standby.is_none() || status.problem.is_empty() {
+                    let rank = |it: &StatusReply| (it.problem.is_empty(), it.level);
+                    if standby.as_ref().is_none_or(|(_, best)| rank(&status) > rank(best)) {
                         standby = Some((channel, status));
                     }
                 }

@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Member, Proposal, Types};
 use crate::proto::internal as pb;
+use crate::store::{self, feature_level_max};
 use pb::entry::Payload;
 
 pub(super) type LogId = openraft::LogId<CommittedLeaderId<u64>>;
@@ -76,21 +77,34 @@ pub(super) fn encode_entry(entry: &Entry) -> Bytes {
     if let EntryPayload::Normal(Proposal { encoded: Some(encoded), .. }) = &entry.payload {
         return encoded.clone();
     }
-    let payload = match &entry.payload {
-        EntryPayload::Blank => Payload::Blank(true),
-        EntryPayload::Membership(members) => Payload::Membership(encode_membership(members)),
-        EntryPayload::Normal(proposal) => Payload::Batch(proposal.batch.clone()),
+    let (payload, feature_level) = match &entry.payload {
+        EntryPayload::Blank => (Payload::Blank(true), 0),
+        EntryPayload::Membership(members) => (Payload::Membership(encode_membership(members)), 0),
+        EntryPayload::Normal(it) => (Payload::Batch(it.batch.clone()), it.feature_level),
     };
-    pb::Entry { id: Some(entry.log_id.into()), payload: Some(payload) }.encode_to_vec().into()
+    let (id, payload) = (Some(entry.log_id.into()), Some(payload));
+    pb::Entry { id, payload, feature_level }.encode_to_vec().into()
+}
+
+/// The part of an encoded entry that is its batch.
+pub(super) fn batch_of(entry: Bytes) -> io::Result<Bytes> {
+    match pb::Entry::decode(entry)?.payload {
+        Some(Payload::Batch(batch)) => Ok(batch),
+        _ => Err(invalid("a log entry without a batch")),
+    }
 }
 
 pub(super) fn decode_entry(bytes: Bytes) -> io::Result<Entry> {
     let entry = pb::Entry::decode(bytes.clone())?;
+    let feature_level = entry.feature_level;
+    if feature_level > feature_level_max() {
+        return Err(io::Error::other(store::Error::NewerFormat(feature_level)));
+    }
     let payload = match entry.payload {
         Some(Payload::Blank(_)) => EntryPayload::Blank,
         Some(Payload::Membership(members)) => EntryPayload::Membership(decode_membership(members)?),
         Some(Payload::Batch(batch)) => {
-            EntryPayload::Normal(Proposal { encoded: Some(bytes), ..batch.into() })
+            EntryPayload::Normal(Proposal { encoded: Some(bytes), feature_level, ..batch.into() })
         }
         None => return Err(invalid("a log entry of a kind that only a later pdba knows")),
     };
@@ -129,6 +143,7 @@ pub(super) fn encode_append(request: &AppendEntriesRequest<Types>) -> pb::Append
         committed: request.leader_commit.map(Into::into),
         checksum: checksum(&entries),
         entries,
+        ..Default::default()
     }
 }
 

@@ -15,6 +15,7 @@ use super::codec::{LogId, Vote};
 use super::identity::RESCUE_FILE;
 use super::leadership::NOBODY;
 use super::log::Log;
+use super::pace::Pace;
 use super::{Cluster, Member, Report};
 use crate::proto::internal::{Forgotten, NodeState, Rescue};
 use crate::store::{Folder, blocking};
@@ -22,7 +23,7 @@ use crate::store::{Folder, blocking};
 const ASK_INTERVAL: Duration = Duration::from_millis(200);
 const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
-fn read_rescue(folder: &Folder) -> Option<Rescue> {
+pub(super) fn read_rescue(folder: &Folder) -> Option<Rescue> {
     Rescue::decode(&*folder.read(RESCUE_FILE)?).ok()
 }
 
@@ -46,13 +47,13 @@ pub(crate) fn prepare_to_heal(folder: &Folder, damage: &anyhow::Error) -> std::i
 }
 
 /// Sets the log and the tables aside, if that was decided before the restart.
-pub(crate) async fn start_afresh_if_due(folder: &Folder) -> std::io::Result<()> {
+pub(super) async fn start_afresh_if_due(folder: &Folder) -> std::io::Result<()> {
     let Some(Rescue { state: Some(state), afresh: true }) = read_rescue(folder) else {
         return Ok(());
     };
     folder.set_aside("tables")?;
-    folder.set_aside("log")?;
-    let mut log = Log::open(&folder.subfolder("log")?)?;
+    Log::set_aside(folder)?;
+    let (mut log, _) = Log::open(folder, 0, Pace::default())?;
     if let Some(forgotten) = state.forgotten {
         log.save_vote(&Vote::new(forgotten.term, NOBODY)).await?;
     }
@@ -108,7 +109,9 @@ impl Cluster {
         // A replica may have entries that no voter has, but none of those was ever committed.
         let voters = membership.voters.iter().flat_map(|set| &set.ids).filter(|id| **id != own);
         let voters = voters.map(report_of).collect::<Option<Vec<_>>>()?;
+        let seen = reports.iter().flat_map(|report| &report.seen).filter(|it| it.node == own);
         Some(Forgotten {
+            run: seen.chain(&self.identity.state().runs).map(|stamp| stamp.run).max()?,
             term: reports.iter().map(|report| report.term).max()?,
             last_log: voters.iter().flat_map(|it| it.last_log).max_by_key(|id| LogId::from(*id)),
         })

@@ -7,8 +7,12 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
+use futures::TryStreamExt;
 use futures::future::join_all;
+use openraft::storage::RaftLogReader;
 
+use super::codec::LogId;
+use super::copies::Misplaced;
 use super::{Cluster, Report, peers};
 use crate::net;
 use crate::proto::internal::{Empty, NodeState, Verification};
@@ -18,15 +22,29 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(10);
 /// How long a read waits for a node that has just started to catch up.
 const READ_WAIT: Duration = Duration::from_secs(2);
 
+const STALLED: &str = "this node's disk hangs or is too slow";
+pub(super) const HAS_LOST_WRITES: &str = "this node has committed writes that the active lacks, as after other nodes' \
+    folders were put back; take a backup from it with --direct, and then replace it";
+
 #[derive(Clone, Default)]
 pub(super) struct Health {
-    /// Why the node is out of service.
+    /// Why the node takes no part any more.
     pub fault: Option<String>,
+    /// Whether the next start is to judge the fault anew.
+    pub is_passing: bool,
+    /// Whether the fault is that files have gone, whose content the process still has.
+    pub has_lost_files: bool,
     pub fenced: bool,
     /// Whether starting afresh would cure the fault.
     pub damaged: bool,
     /// What a node that has not joined is waiting for.
     pub joining: Option<String>,
+    pub misplaced: Option<Misplaced>,
+    /// Whether the other members have had the chance to say that its folder is an old one.
+    pub is_introduced: bool,
+    pub has_stalled: bool,
+    /// Whether it leaves the lead to other voters, who are better off.
+    pub gives_way: bool,
     /// After a crash the tables may be behind what the node served before it.
     pub caught_up: bool,
     /// The latest transaction after which this node's checksum was not the active's.
@@ -40,13 +58,14 @@ pub(super) struct Health {
 }
 
 impl Health {
-    pub fn after(before: &NodeState) -> Self {
+    /// `applied` is the log entry that the tables are at.
+    pub fn after(before: &NodeState, applied: u64) -> Self {
         let fault = Some(before.fault.clone()).filter(|fault| !fault.is_empty());
         Self {
             fault,
             fenced: before.fenced,
             damaged: before.damaged,
-            caught_up: before.stopped_cleanly,
+            caught_up: before.stopped_cleanly && applied >= before.stopped_at,
             ..Self::default()
         }
     }
@@ -68,11 +87,23 @@ impl Health {
         report.reign != 0 && (out_of_step || (both_sound && report.reign == self.mismatch_term))
     }
 
-    /// Why the node answers no reads.
+    /// Why the node is out of service, for now or for good.
+    pub fn trouble(&self) -> Option<&str> {
+        let misplaced = self.misplaced.as_ref().map(|it| &it.why);
+        self.fault
+            .as_ref()
+            .or(misplaced)
+            .map(String::as_str)
+            .or(self.has_stalled.then_some(STALLED))
+    }
+
+    /// Why the node answers no reads. With a stalled disk it goes on if no other would do better.
     pub fn problem(&self) -> Option<&str> {
-        match self.fault.as_ref().or(self.joining.as_ref()) {
+        let misplaced = self.misplaced.as_ref().map(|it| &it.why);
+        match self.fault.as_ref().or(self.joining.as_ref()).or(misplaced) {
             Some(problem) => Some(problem),
-            None if !self.caught_up => {
+            None if self.has_stalled && self.gives_way => Some(STALLED),
+            None if !self.caught_up || !self.is_introduced => {
                 Some("this node has not caught up with an active since it started")
             }
             None if self.mismatch > self.cleared => {
@@ -91,6 +122,11 @@ impl Cluster {
 
     pub fn fault(&self) -> Option<String> {
         self.health.borrow().fault.clone()
+    }
+
+    /// Why the node is out of service, for now or for good.
+    pub fn trouble(&self) -> Option<String> {
+        self.health.borrow().trouble().map(Into::into)
     }
 
     /// Succeeds if the node may answer reads, and otherwise says why not.
@@ -112,6 +148,12 @@ impl Cluster {
         });
     }
 
+    /// For a fault that is not written down.
+    pub(super) fn fail_until_restart(&self, reason: String) {
+        self.health.send_modify(|health| health.is_passing |= health.fault.is_none());
+        self.fail(reason);
+    }
+
     pub(super) fn fence(&self, told_by: &str) {
         self.health.send_modify(|health| health.fenced = true);
         self.fail(format!(
@@ -125,6 +167,18 @@ impl Cluster {
         self.fail(super::healing::damage_fault(damage));
     }
 
+    /// Whether a leader's entry lies where this node has committed one of an earlier term. If so it
+    /// goes out of service, and does not heal, since that would delete the last copy of those writes.
+    pub(super) fn is_contradicted_by(&self, ids: impl IntoIterator<Item = LogId>) -> bool {
+        let applied = self.metrics(|metrics| metrics.last_applied).flatten();
+        let contradicts = |id: LogId| applied.is_some_and(|own| id.index <= own.index && id > own);
+        let is_contradicted = ids.into_iter().any(contradicts);
+        if is_contradicted {
+            self.fail(HAS_LOST_WRITES.into());
+        }
+        is_contradicted
+    }
+
     /// Takes the node out of service if `error` shows that its data is damaged.
     pub fn notice(&self, error: &store::Error) {
         if error.is_damage() {
@@ -133,14 +187,15 @@ impl Cluster {
     }
 
     pub(super) async fn go_out_of_service(&self) -> anyhow::Result<()> {
-        let Health { fault, fenced, damaged, .. } = self.health.borrow().clone();
+        let Health { fault, fenced, damaged, is_passing, .. } = self.health.borrow().clone();
         let fault = fault.unwrap_or_default();
-        self.identity
-            .update(|state| {
-                (state.fault, state.fenced, state.damaged) = (fault.clone(), fenced, damaged)
-            })
-            .await?;
         tracing::error!("out of service: {fault}");
+        if !is_passing {
+            let note = |state: &mut NodeState| {
+                (state.fault, state.fenced, state.damaged) = (fault, fenced, damaged)
+            };
+            self.identity.update(note).await?;
+        }
         if let Some(raft) = self.raft.get() {
             _ = raft.shutdown().await;
         }
@@ -184,14 +239,20 @@ impl Cluster {
         }
     }
 
-    /// Adds up this node's rows again.
+    /// Adds up this node's rows again, and reads its log.
     pub(super) async fn verify(&self) -> Verification {
+        if !self.notice_lost_files().await {
+            let mut log = self.log.clone();
+            let entries = log.entries_stream(..=self.log.synced_index()).await;
+            let read = entries.try_for_each(async |_| Ok(())).await;
+            _ = read.map_err(|error| self.notice(&error.into()));
+        }
         let (view, last_known) = (self.store.view(), self.store.head());
         let verified =
             blocking(move || Image::verify(view)).await.inspect_err(|error| self.notice(error));
         let head = verified.as_ref().unwrap_or(&last_known);
         let damage =
-            self.fault().or(verified.as_ref().err().map(ToString::to_string)).unwrap_or_default();
+            self.trouble().or(verified.as_ref().err().map(ToString::to_string)).unwrap_or_default();
         Verification {
             level: head.level,
             checksum: head.tallies.checksum_of(Table::is_data),

@@ -12,13 +12,13 @@ use anyhow::{bail, ensure};
 use parking_lot::RwLock;
 use prost::Message;
 
-use super::Options;
 use super::log::Log;
+use super::{Options, healing, lineage};
 use crate::proto::internal::node_state::Refound;
 use crate::proto::internal::{Hello, NodeState, Rescue};
-use crate::store::{self, Folder, Store, blocking};
+use crate::store::{self, Folder, Store, blocking, feature_level_max};
 
-pub(super) const RESCUE_FILE: &str = "identity";
+pub(super) const RESCUE_FILE: &str = Folder::IDENTITY;
 const DEFAULT_NAME: &str = "pdba";
 
 pub(super) fn random_id() -> u64 {
@@ -67,18 +67,20 @@ pub(super) struct Identity {
 }
 
 impl Identity {
-    /// Also gives the state as the node left it.
+    /// `before` is the state as the node left it.
     pub async fn open(
         folder: &Folder,
         log: &Log,
+        before: &NodeState,
         store: &Store,
         options: &Options,
-    ) -> anyhow::Result<(Self, NodeState)> {
-        let before = log.node_state()?;
+    ) -> anyhow::Result<Self> {
         let mut own = before.own.clone().unwrap_or_default();
         let is_new = before.own.is_none() && before.refound() == Refound::No;
+        let rescued = healing::read_rescue(folder).and_then(|rescue| rescue.state);
+        let had_peers = rescued.is_some_and(|state| !state.others.is_empty());
         ensure!(
-            !is_new || store.head().applied.is_empty(),
+            !is_new || (store.head().applied.is_empty() && !had_peers),
             store::Error::Damaged("its log is missing".into())
         );
         match &options.name {
@@ -97,6 +99,7 @@ impl Identity {
         }
         own.site = options.site.clone().unwrap_or(own.site);
         own.lease_ms = options.lease.as_millis() as u32;
+        own.feature_level_max = feature_level_max();
 
         let identity = Self {
             folder: folder.clone(),
@@ -104,9 +107,13 @@ impl Identity {
             state: RwLock::new(Arc::new(before.clone())),
             saving: Default::default(),
         };
-        identity.update(|state| (state.own, state.stopped_cleanly) = (Some(own), false)).await?;
+        let start = |state: &mut NodeState| {
+            (state.own, state.stopped_cleanly) = (Some(own), false);
+            lineage::start_run(state, log.progress());
+        };
+        identity.update(start).await?;
         identity.save_for_rescue(&identity.state()).await?;
-        Ok((identity, before))
+        Ok(identity)
     }
 
     pub fn state(&self) -> Arc<NodeState> {
@@ -191,6 +198,12 @@ impl Identity {
             }
             Ok(())
         };
+        // Mostly nothing changes, and then no write that hangs may hold up the answer.
+        let (before, mut after) = (self.state(), NodeState::clone(&self.state()));
+        let admitted = admit(&mut after);
+        if after == *before {
+            return admitted;
+        }
         self.update(admit).await.map_err(|error| error.to_string())?
     }
 }

@@ -1,42 +1,24 @@
-//! The lease, when this node may stand for election, and handing the lead to another.
+//! When this node is the active, when it may stand for election, and handing the lead to another.
 
 use std::convert::Infallible;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 use openraft::raft::{TransferLeaderRequest, VoteRequest};
-use openraft::{Instant as _, ServerState};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::codec::Vote;
 use super::{Cluster, Peer, Raft, peers};
-use crate::faults;
 use crate::proto::internal::Empty;
 
-/// The share of the lease that the leader relies on. The rest is for clocks that run at different rates.
-const LEASE_PERCENT: u32 = 90;
 const ELECTION_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 /// An id that no member has.
 pub(super) const NOBODY: u64 = 0;
 
 impl Cluster {
-    /// The term in which this node leads, if no other node can be leading a later one.
-    pub fn leading(&self) -> Option<u64> {
-        let (term, is_promised) = self.metrics(|metrics| {
-            let voters = || metrics.membership_config.get_joint_config().iter().flatten().copied();
-            let lease = self.identity.shortest_lease(voters()) * LEASE_PERCENT / 100;
-            let is_promised = voters().all(|id| id == metrics.id)
-                || faults::is_planted("no-lease")
-                || metrics.last_quorum_acked?.into_inner().elapsed() < lease;
-            let leads = metrics.state == ServerState::Leader && metrics.running_state.is_ok();
-            leads.then_some((metrics.current_term, is_promised))
-        })??;
-        let holds = is_promised && term > self.abdicated.load(Ordering::SeqCst);
-        (holds && self.health.borrow().fault.is_none()).then_some(term)
-    }
-
     /// Returns when [`Self::leading`] may have changed from `None`.
     pub async fn wait_for_lead(&self) {
         let Some(raft) = self.raft.get() else { return sleep(ELECTION_CHECK_INTERVAL).await };
@@ -73,12 +55,12 @@ impl Cluster {
         }
     }
 
-    /// Returns once this node is the active or out of service.
+    /// Returns once this node is the active, or cannot be.
     pub async fn wait_until_settled(&self) {
         let (mut reigning, mut health) = (self.reigning.subscribe(), self.health.subscribe());
         tokio::select! {
             _ = reigning.wait_for(Option::is_some) => {}
-            _ = health.wait_for(|health| health.fault.is_some()) => {}
+            _ = health.wait_for(|health| health.trouble().is_some()) => {}
         }
     }
 
@@ -98,6 +80,11 @@ impl Cluster {
         Instant::now() >= self.votes_from
     }
 
+    pub(super) fn is_fit_to_lead(&self) -> bool {
+        let health = self.health.borrow();
+        health.is_introduced && !health.gives_way && !self.is_healing()
+    }
+
     pub(super) async fn govern_elections(&self, raft: &Raft) -> anyhow::Result<Infallible> {
         self.check_listed().await?;
         loop {
@@ -107,13 +94,14 @@ impl Cluster {
             let allowed = !self.identity.state().manual_failover
                 || (vote.leader_id.voted_for == id && vote.leader_id.term > 0);
             let may_stand = voters().eq([id]) || (allowed && self.may_vote());
-            raft.runtime_config().elect(may_stand && !self.is_healing());
+            raft.runtime_config().elect(may_stand && self.is_fit_to_lead());
             // Raft's own heartbeats go by this node's lease, which may be longer than a voter's.
             let shortest = self.identity.shortest_lease(voters());
             if roles.state == ServerState::Leader && shortest < self.lease() {
                 _ = raft.trigger().heartbeat().await;
             }
-            sleep((ELECTION_CHECK_INTERVAL * 5).min(shortest / 5)).await;
+            let mut health = self.health.subscribe();
+            _ = timeout((ELECTION_CHECK_INTERVAL * 5).min(shortest / 5), health.changed()).await;
         }
     }
 
@@ -127,7 +115,7 @@ impl Cluster {
     }
 
     pub(super) async fn stand(&self) {
-        if let Some(raft) = self.raft.get().filter(|_| self.may_vote() && !self.is_healing()) {
+        if let Some(raft) = self.raft.get().filter(|_| self.may_vote() && self.is_fit_to_lead()) {
             _ = raft.trigger().elect(true).await;
         }
     }

@@ -13,6 +13,7 @@ use tokio::sync::watch;
 
 use super::codec::{self, Applied, Entry, LogId};
 use super::health::Health;
+use super::pace::Pace;
 use super::{Types, Verdict};
 use crate::faults;
 use crate::proto::internal::{Batch, Change, Txn};
@@ -24,12 +25,21 @@ const APPLY_ENTRIES_MAX: usize = 64;
 /// So few take less time than handing them to another thread is worth.
 const BRIEF_CHANGES_MAX: usize = 512;
 
+const ORDINARY_BYTES: usize = 256;
+
 /// How many ordinary changes it is worth. A system row that is deleted may be a piece of a file.
 fn weight(change: &Change) -> usize {
     match &change.value {
         None if Table::of(&change.key).is_system() => BRIEF_CHANGES_MAX + 1,
-        value => 1 + value.as_ref().map_or(0, |value| value.len() / 256),
+        value => 1 + value.as_ref().map_or(0, |value| value.len() / ORDINARY_BYTES),
     }
+}
+
+/// How long the tables keep the state machine waiting.
+#[derive(Clone, Default)]
+pub(super) struct Paces {
+    pub apply: Pace,
+    pub flush: Pace,
 }
 
 /// A snapshot's data.
@@ -42,11 +52,12 @@ pub(super) enum Tables {
 pub(super) struct Machine {
     store: Store,
     checker: Checker,
+    paces: Paces,
 }
 
 impl Machine {
-    pub fn new(store: Store, health: watch::Sender<Health>) -> Self {
-        Self { store, checker: Checker::new(health) }
+    pub fn new(store: Store, health: watch::Sender<Health>, paces: Paces) -> Self {
+        Self { store, checker: Checker::new(health), paces }
     }
 
     fn snapshot(&self) -> io::Result<SnapshotOf<Types, Tables>> {
@@ -107,11 +118,32 @@ impl Opened {
 
     fn weight(&self) -> usize {
         let txns = self.batch.iter().flat_map(|batch| &batch.txns);
-        txns.flat_map(|txn| &txn.changes).map(weight).sum()
+        let replaced = |txn: &Txn| txn.replaced_bytes as usize / ORDINARY_BYTES;
+        txns.map(|txn| replaced(txn) + txn.changes.iter().map(weight).sum::<usize>()).sum()
     }
 }
 
-pub(super) fn apply_entries(
+/// Applies entries that Raft does not hand over, a bounded share at a time.
+pub(super) fn replay(
+    store: &Store,
+    mut entries: &[Opened],
+    checker: &mut Checker,
+) -> io::Result<()> {
+    while !entries.is_empty() {
+        let mut changes = 0;
+        let has_room = |entry: &&Opened| {
+            let had_room = changes < APPLY_CHANGES_MAX;
+            changes += entry.weight();
+            had_room
+        };
+        let (share, rest) = entries.split_at(entries.iter().take_while(has_room).count());
+        apply_entries(store, &store.view(), share, checker)?;
+        entries = rest;
+    }
+    Ok(())
+}
+
+fn apply_entries(
     store: &Store,
     view: &View,
     entries: &[Opened],
@@ -119,13 +151,17 @@ pub(super) fn apply_entries(
 ) -> io::Result<Vec<Verdict>> {
     let mut applied = codec::decode_applied(&view.head().applied)?;
     let (mut verdicts, mut committed, mut terms) = (Vec::new(), Vec::new(), Vec::new());
+    let mut feature_level = 1;
     for opened @ Opened { entry, .. } in entries {
         applied.last_log_id = Some(entry.log_id);
         if let EntryPayload::Membership(membership) = &entry.payload {
             applied.last_membership =
                 StoredMembershipOf::<Types>::new(Some(entry.log_id), membership.clone());
         }
-        let is_own = matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.is_own);
+        let mut is_own = false;
+        if let EntryPayload::Normal(proposal) = &entry.payload {
+            (is_own, feature_level) = (proposal.is_own, proposal.feature_level.max(feature_level));
+        }
         let txns = opened.txns(view.head().sequence + committed.len() as u64);
         committed.extend(txns.unwrap_or_default().iter().map(|txn| Committed { txn, is_own }));
         terms.resize(committed.len(), entry.log_id.leader_id.term);
@@ -136,7 +172,7 @@ pub(super) fn apply_entries(
         mismatched |= checker.compare(head, terms[txn], committed[txn].txn)
     };
     store
-        .apply(view, &committed, codec::encode_applied(&applied), compare)
+        .apply(view, &committed, codec::encode_applied(&applied), feature_level, compare)
         .map_err(io::Error::other)?;
     faults::crash_point("after-apply");
     if mismatched {
@@ -174,7 +210,8 @@ impl RaftStateMachine<Types> for Machine {
             if entries.is_empty() {
                 break;
             }
-            let Self { store, mut checker } = self.clone();
+            let Self { store, mut checker, paces } = self.clone();
+            let _waiting = paces.apply.wait(0);
             let view =
                 if changes <= BRIEF_CHANGES_MAX { store.view().on_runtime() } else { store.view() };
             let apply = move || (apply_entries(&store, &view, &entries, &mut checker), checker);
@@ -217,6 +254,7 @@ impl RaftSnapshotBuilder<Types> for Machine {
         // In this order, so that the flush covers all that the snapshot lets be purged.
         let snapshot = self.snapshot()?;
         let store = self.store.clone();
+        let _waiting = self.paces.flush.wait(0);
         blocking(move || store.flush()).await.map_err(io::Error::other)?;
         Ok(snapshot)
     }

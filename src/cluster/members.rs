@@ -54,6 +54,10 @@ impl Cluster {
             && self.membership().voter_ids().eq([self.id()])
     }
 
+    pub fn has_other_members(&self) -> bool {
+        self.membership().nodes().any(|(id, _)| *id != self.id())
+    }
+
     /// Only on the active. Returns once the change is committed.
     pub async fn change_member(&self, name: &str, change: MemberChange) -> anyhow::Result<()> {
         let raft = self.raft.get().context("this node has not joined")?;
@@ -79,6 +83,9 @@ impl Cluster {
                     members.iter().filter(|peer| peer.voter).count() < VOTERS_MAX,
                     "a cluster has at most {VOTERS_MAX} voters"
                 );
+                if let Some(report) = peer.report.as_ref().ok().filter(|it| !it.fault.is_empty()) {
+                    bail!("{name} is out of service: {}", report.fault);
+                }
                 // Twice, since the log goes on growing while a snapshot is sent.
                 for _ in 0..2 {
                     ensure!(

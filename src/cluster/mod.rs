@@ -6,9 +6,12 @@
 //!
 //! - A batch names the term and the transaction that it was computed on, and is skipped on every
 //!   node alike if either does not hold. Raft may refuse one proposal and accept the next.
-//! - A node [leads](Cluster::leading) only while a majority has promised to vote for no other.
+//! - A node [leads](Cluster::leading) only while a majority has promised to vote for no other (`lease`).
 //! - Raft messages pass only between nodes of one cluster that have not lost their data since they
-//!   first met (`identity`).
+//!   first met (`identity`), or gone back to an older folder (`lineage`), and that answer at the
+//!   address which the cluster has for them (`copies`).
+//! - Nothing is sent that a member could not read (`features`).
+//! - A node whose disk stalls, or whose files vanish, is out of service (`disks`).
 //! - A node answers reads only while it can vouch for its data (`health`). One that has had to
 //!   drop its data votes only as if it still had it (`healing`).
 //! - The log is purged only up to what the tables have flushed.
@@ -20,18 +23,25 @@
 
 mod codec;
 mod compaction;
+mod copies;
+mod disks;
+mod features;
 mod healing;
 mod health;
 mod identity;
 mod join;
 mod leadership;
+mod lease;
+mod lineage;
 mod log;
 mod machine;
 mod members;
 mod network;
+mod pace;
 mod peers;
 mod proposal;
 mod refound;
+mod reports;
 mod service;
 mod stall;
 #[cfg(test)]
@@ -46,6 +56,7 @@ use anyhow::Context;
 use openraft::async_runtime::WatchReceiver;
 use openraft::impls::leader_id_std;
 use openraft::{Config, SnapshotPolicy};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -53,17 +64,22 @@ use crate::net::{Address, Dialer, Named};
 use crate::proto::internal::Member;
 pub(crate) use crate::proto::internal::Report;
 use crate::store::{Folder, Space, Store, blocking};
-pub(crate) use healing::{prepare_to_heal, start_afresh_if_due};
+use compaction::Retention;
+use copies::Callers;
+pub(crate) use healing::prepare_to_heal;
 use health::Health;
 use identity::Identity;
+use lease::Promises;
+use lineage::Seen;
 use log::Log;
-use machine::Machine;
+use machine::{Machine, Paces};
 pub(crate) use members::MemberChange;
 pub(crate) use peers::Peer;
 use peers::Peers;
 pub(crate) use proposal::{Batch, Failure};
 use proposal::{Proposal, Verdict};
 pub(crate) use refound::restore;
+use reports::LevelOnDisk;
 
 openraft::declare_raft_types!(
     Types:
@@ -92,6 +108,8 @@ pub(crate) struct Options {
     pub lease: Duration,
     /// How much of the log is kept once the tables have flushed it.
     pub log_bytes: u64,
+    /// The whole node's, of which the tables get their share.
+    pub memory_bytes: usize,
     pub dialer: Dialer,
 }
 
@@ -117,6 +135,13 @@ pub(crate) struct Shared {
     log: Log,
     identity: Identity,
     peers: Peers,
+    callers: Callers,
+    seen: Seen,
+    promises: Promises,
+    retention: Retention,
+    /// Of the tables. The log has its own.
+    paces: Paces,
+    level_on_disk: Mutex<LevelOnDisk>,
     health: watch::Sender<Health>,
     /// Empty until the node has joined, and for good if it is out of service.
     raft: OnceLock<Raft>,
@@ -128,8 +153,8 @@ pub(crate) struct Shared {
     reigning: watch::Sender<Option<u64>>,
     /// The log is committed, and on disk at another site, up to this index.
     site_index: watch::Sender<u64>,
-    /// One clone for each snapshot that is being sent.
-    transfers: Arc<()>,
+    /// Since when this node, as the leader, has had entries that it gets no majority for.
+    uncommitted_since: Mutex<Option<Instant>>,
     changing_members: tokio::sync::Mutex<()>,
     receiving_snapshot: Arc<tokio::sync::Mutex<()>>,
 }
@@ -143,15 +168,16 @@ impl Deref for Cluster {
 }
 
 impl Cluster {
-    /// Opens the log. The node answers pings from here on, and takes part once it [runs](Self::run).
-    pub async fn open(
-        folder: &Folder,
-        space: Space,
-        store: Store,
-        options: Options,
-    ) -> anyhow::Result<Self> {
-        let log = Log::open(&folder.subfolder("log")?).context("cannot open the log")?;
-        let (identity, before) = Identity::open(folder, &log, &store, &options).await?;
+    /// Opens the log and the tables. The node answers pings from here on, and takes part once it
+    /// [runs](Self::run).
+    pub async fn open(folder: &Folder, space: Space, options: Options) -> anyhow::Result<Self> {
+        healing::start_afresh_if_due(folder).await?;
+        let (log_pace, paces) = disks::paces(options.lease);
+        let (log, before) =
+            Log::open(folder, options.log_bytes, log_pace).context("cannot open the log")?;
+        let store = disks::open_tables(folder, &log, &before, options.memory_bytes)?;
+        let identity = Identity::open(folder, &log, &before, &store, &options).await?;
+        let applied = codec::decode_applied(&store.head().applied)?.last_log_id;
         let promised_ms = before.own.as_ref().map_or(0, |own| own.lease_ms);
         let cluster = Self(Arc::new(Shared {
             options,
@@ -161,17 +187,24 @@ impl Cluster {
             log,
             identity,
             peers: Peers::default(),
-            health: watch::Sender::new(Health::after(&before)),
+            callers: Callers::default(),
+            seen: Seen::load(folder),
+            promises: Promises::default(),
+            retention: Retention::default(),
+            paces,
+            level_on_disk: Mutex::default(),
+            health: watch::Sender::new(Health::after(&before, applied.map_or(0, |id| id.index))),
             raft: OnceLock::new(),
             votes_from: Instant::now() + Duration::from_millis(promised_ms.into()),
             abdicated: AtomicU64::new(0),
             reigning: watch::Sender::new(None),
             site_index: watch::Sender::new(0),
-            transfers: Arc::default(),
+            uncommitted_since: Mutex::default(),
             changing_members: tokio::sync::Mutex::default(),
             receiving_snapshot: Arc::default(),
         }));
         cluster.refound().await?;
+        cluster.replay_committed().await?;
         Ok(cluster)
     }
 
@@ -182,10 +215,15 @@ impl Cluster {
             biased;
             _ = health.wait_for(|health| health.fault.is_some()) => {}
             damage = self.store.damage() => self.fail_as_damaged(&damage),
-            Err(error) = self.take_part() => return Err(error),
+            Err(error) = self.take_part() => {
+                // A node that restarted now would lose the last of its data.
+                if !self.notice_lost_files().await {
+                    return Err(error);
+                }
+            }
         }
         self.go_out_of_service().await?;
-        if self.identity.state().damaged {
+        if self.health.borrow().damaged && self.has_folder_to_heal_in().await {
             return self.wait_until_healable().await;
         }
         std::future::pending().await
@@ -202,14 +240,14 @@ impl Cluster {
             enable_pre_vote: Some(true),
             enable_elect: false,
             enable_leader_restore: Some(false),
-            // Without this the leader panics on meeting a node whose folder was put back from a copy.
+            // Without this the leader panics on meeting a node that has started afresh.
             allow_log_reversion: Some(true),
             backoff: "20ms ...200ms".into(),
             snapshot_policy: SnapshotPolicy::Never,
             max_in_snapshot_log_to_keep: u64::MAX,
             ..Config::default()
         };
-        let machine = Machine::new(self.store.clone(), self.health.clone());
+        let machine = Machine::new(self.store.clone(), self.health.clone(), self.paces.clone());
         let raft = Raft::new(
             self.id(),
             Arc::new(config.validate()?),
@@ -224,12 +262,18 @@ impl Cluster {
         let raft = self.raft.get_or_init(|| raft);
         tokio::select! {
             never = self.keep_pinging() => never,
+            never = self.introduce() => never,
             never = self.watch_health() => never,
+            never = self.watch_files() => never,
+            never = self.watch_pace() => never,
+            never = self.keep_seen() => never,
+            never = self.raise_feature_level(raft) => never,
             never = self.govern_elections(raft) => never,
             never = self.tend_members(raft) => never,
             never = self.track_other_site(raft) => never,
             never = self.compact(raft) => never,
             error = stopped(raft) => Err(error),
+            why = self.log.failure() => Err(anyhow::anyhow!("cannot write the log: {why}")),
         }
     }
 
@@ -242,7 +286,13 @@ impl Cluster {
         }
         let store = self.store.clone();
         blocking(move || store.flush()).await.context("cannot flush the tables")?;
-        Ok(self.identity.update(|state| state.stopped_cleanly = was_serving).await?)
+        self.seen.save(&self.folder).await;
+        let stopped = (was_serving, self.index_of(&self.store.head()));
+        Ok(self.identity.update(|it| (it.stopped_cleanly, it.stopped_at) = stopped).await?)
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
     }
 
     pub fn id(&self) -> u64 {

@@ -1,5 +1,6 @@
 //! Sending Raft's messages to another node.
 
+use std::collections::VecDeque;
 use std::future::ready;
 use std::pin::pin;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 use super::codec::{self, Vote};
@@ -23,21 +25,29 @@ use super::machine::Tables;
 use super::peers::{Link, client};
 use super::stall::Stall;
 use super::{Cluster, Member, Types};
+use crate::clock::uptime;
 use crate::proto::internal as pb;
 use crate::store::Image;
 
-/// How long the log is kept whole after a snapshot has been sent, for its receiver to ask for it.
-const PURGE_DELAY: Duration = Duration::from_secs(3);
-
 const NOTICE_DELAY: Duration = Duration::from_millis(2);
-const APPEND_STALL_LEASES: u32 = 20;
+pub(super) const APPEND_STALL_LEASES: u32 = 20;
 /// Long enough for the receiver to flush and install the tables after the last chunk.
 const SNAPSHOT_STALL: Duration = Duration::from_secs(300);
 const STALLED: &str = "it has stopped answering";
 
+/// What a stream of appends has asked.
+#[derive(Default)]
+struct Asked {
+    /// The term of each request that has no answer yet, and the uptime before it was sent.
+    unanswered: VecDeque<(u64, Duration)>,
+    /// The entry that the receiver needs next, as far as is known.
+    needs: Option<u64>,
+}
+
 pub(super) struct Network {
     cluster: Cluster,
-    link: Result<Arc<Link>, String>,
+    id: u64,
+    address: String,
     carries_log: bool,
 }
 
@@ -67,7 +77,7 @@ impl RaftNetworkFactory<Types> for Cluster {
     type Network = Network;
 
     async fn new_client(&mut self, id: u64, member: &Member) -> Network {
-        Network { cluster: self.clone(), link: self.link(id, &member.address), carries_log: true }
+        Network { cluster: self.clone(), id, address: member.address.clone(), carries_log: true }
     }
 
     async fn new_heartbeat_client(&mut self, id: u64, member: &Member) -> Network {
@@ -76,12 +86,20 @@ impl RaftNetworkFactory<Types> for Cluster {
 }
 
 impl Network {
+    fn link(&self) -> Result<Arc<Link>, RPCError<Types>> {
+        self.cluster.link(self.id, &self.address).map_err(unreachable)
+    }
+
     async fn addressed<T>(
         &self,
         message: T,
-    ) -> Result<(&Link, tonic::Request<T>), RPCError<Types>> {
-        let link = self.link.as_ref().map_err(unreachable)?;
-        Ok((link, self.cluster.addressed(link, message).await.map_err(unreachable)?))
+    ) -> Result<(Arc<Link>, tonic::Request<T>), RPCError<Types>> {
+        if self.cluster.gives_way() {
+            return Err(unreachable("this node gives way"));
+        }
+        let link = self.link()?;
+        let request = self.cluster.addressed(&link, message).await.map_err(unreachable)?;
+        Ok((link, request))
     }
 
     async fn request_vote(
@@ -98,6 +116,7 @@ impl Network {
         let (link, request) = self.addressed(message).await?;
         let reply =
             client(&link.control).request_vote(request).await.map_err(unreachable)?.into_inner();
+        self.cluster.seen.meet(reply.stamp);
         Ok(VoteResponse::new(
             Vote::from(reply.vote.unwrap_or_default()),
             reply.last_log.map(Into::into),
@@ -128,7 +147,7 @@ impl Network {
         let mut client = client(&link.bulk);
         tokio::select! {
             reply = client.install_snapshot(request.map(|()| chunks)) => Ok(reply.map_err(unreachable)?.into_inner().into()),
-            () = stall.wait() => Err(unreachable(STALLED)),
+            () = stall.wait(|| link.lost.is_cancelled()) => Err(unreachable(STALLED)),
         }
     }
 }
@@ -158,19 +177,42 @@ impl RaftNetworkV2<Types> for Network {
     {
         // `requests` is polled here and not by the connection's task, which could outlive this call
         // and take requests that are meant for the next.
+        let lost = match self.link() {
+            Ok(link) => link.lost.clone(),
+            Err(error) => return ready(Err(error)).boxed(),
+        };
         let (sender, outgoing) = futures::channel::mpsc::channel(0);
         let stall = Stall::new(self.cluster.lease() * APPEND_STALL_LEASES);
-        let (asking, answering) = (stall.clone(), stall.clone());
+        let (cluster, id, asked) = (&self.cluster, self.id, Arc::new(Mutex::new(Asked::default())));
+        let is_heartbeat = !self.carries_log;
+        let (asking, noting) = (stall.clone(), asked.clone());
+        let encode = move |request: AppendEntriesRequest<Types>| {
+            asking.asked();
+            let mut asked = noting.lock();
+            asked.unanswered.push_back((request.vote.leader_id.term, uptime()));
+            asked.needs.get_or_insert(request.prev_log_id.map_or(0, |id| id.index + 1));
+            Ok(pb::AppendRequest {
+                stamp: cluster.stamp(),
+                is_heartbeat,
+                ..codec::encode_append(&request)
+            })
+        };
         let feed = async move {
-            let (mut sender, mut requests) = (
-                sender,
-                pin!(
-                    without_needless_notices(requests)
-                        .inspect(|_| asking.asked())
-                        .map(|request| Ok(codec::encode_append(&request)))
-                ),
-            );
-            _ = sender.send_all(&mut requests).await;
+            let requests = without_needless_notices(requests);
+            let requests = requests.take_while(|_| ready(!cluster.gives_way())).map(encode);
+            _ = { sender }.send_all(&mut pin!(requests)).await;
+        };
+        let (answering, noting) = (stall.clone(), asked.clone());
+        let decode = move |reply: pb::AppendReply| {
+            answering.answered();
+            let mut asked = noting.lock();
+            // Each request gets one answer, and in order.
+            if let (Some((term, sent)), None) = (asked.unanswered.pop_front(), reply.higher_vote) {
+                cluster.promises.note(id, term, sent);
+            }
+            asked.needs = reply.matched.map(|id| id.index + 1).or(asked.needs);
+            cluster.seen.meet(reply.stamp);
+            codec::decode_append_reply(reply)
         };
         let this = &*self;
         let call = async move {
@@ -179,17 +221,23 @@ impl RaftNetworkV2<Types> for Network {
             let (link, request) = this.addressed(futures::stream::iter(first).chain(rest)).await?;
             let channel = if this.carries_log { &link.log } else { &link.control };
             let replies = client(channel).append(request).await.map_err(unreachable)?.into_inner();
-            Ok(replies.map_ok(codec::decode_append_reply).map_err(unreachable))
+            Ok(replies.map_ok(decode).map_err(unreachable))
         };
-        let watch = stall.clone().wait();
+        let is_given_up = move || {
+            let is_in_the_way = asked.lock().needs.is_some_and(|it| cluster.retention.must_go(it));
+            lost.is_cancelled() || (this.carries_log && is_in_the_way)
+        };
+        let watch = stall.clone().wait(is_given_up.clone());
         let feeding = async move {
             tokio::select! {
                 () = feed.then(|()| std::future::pending()) => {}
                 () = watch => {}
             }
         };
-        let replies = call.try_flatten_stream().inspect(move |_| answering.answered());
-        let ending = async move { stall.has_stalled().then(|| Err(unreachable(STALLED))) };
+        let replies = call.try_flatten_stream();
+        let ending = async move {
+            (stall.has_stalled() || is_given_up()).then(|| Err(unreachable(STALLED)))
+        };
         ready(Ok(replies.take_until(feeding).chain(ending.into_stream().filter_map(ready)).boxed()))
             .boxed()
     }
@@ -231,12 +279,13 @@ impl RaftNetworkV2<Types> for Network {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let holds_log = self.cluster.transfers.clone();
+        let index = snapshot.meta.last_log_id.map_or(0, |id| id.index);
+        let hold = self.cluster.retention.hold(self.id, index);
         let vote = tokio::select! {
             sent = self.send_snapshot(vote, snapshot.snapshot) => sent?,
             closed = cancel => return Err(closed.into()),
         };
-        tokio::spawn(tokio::time::sleep(PURGE_DELAY).map(|()| drop(holds_log)));
+        hold.linger();
         Ok(SnapshotResponse::new(vote))
     }
 }

@@ -9,24 +9,24 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
-use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::{Instant, MissedTickBehavior};
+use tokio_util::sync::CancellationToken;
 use tonic::Request;
 use tonic::metadata::MetadataValue;
 use tonic::transport::Channel;
 
-use super::identity::wiped;
-use super::{Cluster, Member, Report, codec};
+use super::{Cluster, Member, Report};
 use crate::faults;
-use crate::net::{self, Address};
+use crate::net::{self, Address, Dialer};
 use crate::proto::internal::replication_client::ReplicationClient;
 use crate::proto::internal::{Envelope, PingRequest};
-use crate::store::Table;
 
 pub(super) const ENVELOPE_KEY: &str = "pdba-bin";
 const REASONS_LOGGED_MAX: usize = 16;
+/// On a slow link the transport's own pings wait behind the data, so they get long.
+const DATA_PATIENCE: Duration = Duration::from_secs(120);
 const PING_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A member as this node sees it. The node itself is one too.
@@ -49,6 +49,11 @@ impl Peer {
         self.report.as_deref().ok().filter(|report| report.fault.is_empty())
     }
 
+    /// Whether it can be reached, and is in service or only has a stalled disk.
+    pub fn may_vote(&self) -> bool {
+        self.report.as_ref().is_ok_and(|report| report.fault.is_empty() || report.has_stalled)
+    }
+
     pub fn is_disk_full(&self) -> bool {
         self.in_service().is_some_and(|report| report.disk_full)
     }
@@ -59,7 +64,7 @@ impl Peer {
     }
 
     pub(super) fn reign(&self) -> u64 {
-        self.in_service().map_or(0, |report| report.reign)
+        self.report.as_ref().map_or(0, |report| report.reign)
     }
 }
 
@@ -70,6 +75,8 @@ pub(super) struct Link {
     pub control: Channel,
     pub log: Channel,
     pub bulk: Channel,
+    /// Once the member has long answered no ping, new connections take the place of these.
+    pub lost: CancellationToken,
 }
 
 #[derive(Default)]
@@ -85,6 +92,8 @@ struct Contact {
     report: Option<Result<Arc<Report>, String>>,
     /// When the ping that gave the report was sent.
     asked_at: Option<Instant>,
+    /// Since when no ping over this link has been answered.
+    silent_since: Option<Instant>,
     seen_at: Option<SocketAddr>,
     /// The reasons that have been logged since contact was lost.
     logged: BTreeSet<String>,
@@ -92,7 +101,7 @@ struct Contact {
 
 impl Peers {
     /// Of those that answered their last ping.
-    fn reports(&self) -> Vec<(u64, Arc<Report>)> {
+    pub fn reports(&self) -> Vec<(u64, Arc<Report>)> {
         self.contacts
             .lock()
             .iter()
@@ -174,19 +183,16 @@ impl Cluster {
         reports.map(|(_, report)| report.level).max()
     }
 
-    /// The highest level that a node at another site is known to have.
-    pub fn level_at_other_site(&self) -> u64 {
+    /// How far the log and the levels are known to be on disk at another site than the active's.
+    pub fn reach_of_other_site(&self) -> (u64, u64) {
         let elsewhere = self.identity.at_other_sites();
-        // Whatever this node has came from its leader.
-        if self
-            .metrics(|metrics| metrics.current_leader)
-            .flatten()
-            .is_some_and(|leader| elsewhere.contains(&leader))
-        {
-            return u64::MAX;
+        let leader = self.metrics(|metrics| metrics.current_leader).flatten();
+        if leader.is_some_and(|leader| elsewhere.contains(&leader)) {
+            return (self.log.synced_index(), 0);
         }
         let reports = self.peers.reports().into_iter().filter(|(id, _)| elsewhere.contains(id));
-        reports.map(|(_, report)| report.level).max().unwrap_or(0)
+        let levels = reports.map(|(_, report)| report.level_on_disk.unwrap_or(report.level));
+        (*self.site_index.borrow(), levels.max().unwrap_or(0))
     }
 
     fn other_ids(&self) -> Vec<u64> {
@@ -272,6 +278,11 @@ impl Cluster {
             return;
         }
         contact.asked_at = contact.asked_at.max(Some(asked_at));
+        contact.silent_since = heard.is_err().then(|| contact.silent_since.unwrap_or(asked_at));
+        let patience = self.options.dialer.patience;
+        if contact.silent_since.take_if(|since| since.elapsed() > patience).is_some() {
+            contact.link.take().inspect(|link| link.lost.cancel());
+        }
         let before = contact.report.replace(heard.clone());
         match heard {
             Ok(_) if matches!(before, Some(Ok(_))) => {}
@@ -294,10 +305,18 @@ impl Cluster {
         self.call_ping(&self.new_link(0, address)?, Duration::ZERO).await
     }
 
-    async fn call_ping(&self, link: &Link, await_active: Duration) -> Result<Report, String> {
+    pub(super) async fn call_ping(
+        &self,
+        link: &Link,
+        await_active: Duration,
+    ) -> Result<Report, String> {
         let request = PingRequest {
             from: Some(self.identity.own()),
             await_active_ms: await_active.as_millis() as u32,
+            to: link.id,
+            feature_level: self.feature_level(),
+            run_id: self.run_id(),
+            seen: self.seen.of(link.id),
         };
         match tokio::time::timeout(
             await_active + self.lease() * 2,
@@ -312,87 +331,17 @@ impl Cluster {
         }
     }
 
-    /// Takes in what a member says, which may be the end of this node's own service.
-    async fn hear(&self, id: u64, report: &Report) -> Result<(), String> {
-        let (own, hello) = (self.identity.own(), report.hello.clone().unwrap_or_default());
-        if report.retired.contains(&own.cluster_id) {
-            self.fence(&hello.name);
-            return Err("it has fenced this node".into());
-        }
-        if hello.id != id && hello.id != 0 && own.is_same_cluster(&hello) {
-            return Err(format!("the node there is another, named {}", hello.name));
-        }
-        self.identity.admit(&hello, &report.known).await?;
-        if report
-            .known
-            .iter()
-            .any(|known| known.id == own.id && known.incarnation != own.incarnation)
-        {
-            self.fail(wiped(&own.name));
-        }
-        // Ids are never used twice, so one that is missing from a later membership is gone for good.
-        if report.membership_id.is_some_and(|id| id.index > self.identity.state().joined_at)
-            && report
-                .membership
-                .as_ref()
-                .is_some_and(|membership| !membership.members.contains_key(&own.id))
-        {
-            self.fail("this node has been removed from the cluster; to bring it back, add it again and empty its data folder".into());
-        }
-        if report.mismatch != 0 && self.leading().is_some() {
-            self.health.send_if_modified(|health| health.doubt(report.mismatch));
-        }
-        let head = self.store.head();
-        if self.health.borrow().has_strayed(self.index_of(&head), head.sequence, report) {
-            self.fail_as_damaged("its history is not the active's");
-        }
-        Ok(())
-    }
-
-    /// What this node says of itself.
-    pub(super) fn report(&self) -> Report {
-        let (state, head, health) =
-            (self.identity.state(), self.store.head(), self.health.borrow().clone());
-        let committed = self.committed_membership();
-        let mut retired = self.retired();
-        retired.extend(state.own.as_ref().map(|own| own.cluster_id).filter(|_| state.fenced));
-        Report {
-            hello: state.own.clone(),
-            version: env!("CARGO_PKG_VERSION").into(),
-            reign: self.reign().unwrap_or(0),
-            level: head.level,
-            sequence: head.sequence,
-            checksum: head.tallies.checksum_of(Table::is_data),
-            last_log: self
-                .raft
-                .get()
-                .and_then(|raft| raft.data_metrics().borrow_watched().last_log)
-                .map(Into::into),
-            problem: health.problem().unwrap_or_default().into(),
-            fault: health.fault.unwrap_or_default(),
-            membership_id: committed.log_id().map(Into::into),
-            membership: Some(codec::encode_membership(committed.membership())),
-            logged_membership: Some(codec::encode_membership(self.membership().membership())),
-            known: state.known.clone(),
-            retired,
-            mismatch: health.mismatch,
-            cleared: health.cleared,
-            term: self.metrics(|metrics| metrics.current_term).unwrap_or(0),
-            healing: state.forgotten.is_some(),
-            disk_full: self.space.is_full(),
-            applied: self.index_of(&head),
-        }
-    }
-
-    fn new_link(&self, id: u64, address: &str) -> Result<Link, String> {
+    pub(super) fn new_link(&self, id: u64, address: &str) -> Result<Link, String> {
         let parsed: Address = address.parse()?;
-        let channel = || self.options.dialer.channel(&parsed).map_err(|error| error.to_string());
+        let for_data = Dialer { patience: DATA_PATIENCE, ..self.options.dialer.clone() };
+        let channel = |dialer: &Dialer| dialer.channel(&parsed).map_err(|error| error.to_string());
         Ok(Link {
             id,
             address: address.into(),
-            control: channel()?,
-            log: channel()?,
-            bulk: channel()?,
+            control: channel(&self.options.dialer)?,
+            log: channel(&for_data)?,
+            bulk: channel(&for_data)?,
+            lost: CancellationToken::new(),
         })
     }
 
@@ -409,8 +358,14 @@ impl Cluster {
         if self.identity.known(link.id).is_none() {
             self.hear(link.id, &self.call_ping(link, Duration::ZERO).await?).await?;
         }
-        let envelope =
-            Envelope { from: Some(self.identity.own()), to: self.identity.known(link.id) };
+        let to = self.identity.known(link.id).unwrap_or_default();
+        self.check_feature_level(&to)?;
+        let envelope = Envelope {
+            from: Some(self.identity.own()),
+            to: Some(to),
+            run_id: self.run_id(),
+            seen: self.seen.of(link.id),
+        };
         let mut request = Request::new(message);
         request
             .metadata_mut()

@@ -46,6 +46,8 @@ impl Batch {
 pub(super) struct Proposal {
     /// An encoded `Batch`. Decoded, it would be many small allocations to keep and to free much later.
     pub batch: Bytes,
+    /// What a node must be able to read. Applying the entry raises the tables to it.
+    pub feature_level: u32,
     /// On the node that proposed it: set once the entry is on that node's disk.
     pub logged: Option<watch::Sender<bool>>,
     /// Whether this process proposed it.
@@ -56,7 +58,7 @@ pub(super) struct Proposal {
 
 impl From<Bytes> for Proposal {
     fn from(batch: Bytes) -> Self {
-        Self { batch, logged: None, is_own: false, encoded: None }
+        Self { batch, feature_level: 1, logged: None, is_own: false, encoded: None }
     }
 }
 
@@ -119,8 +121,12 @@ impl Cluster {
         let (on_logged, logged) = watch::channel(false);
         let (responder, outcome) = ProgressResponder::complete_only();
         let Batch { term, encoded } = batch;
-        let proposal =
-            Proposal { logged: Some(on_logged), is_own: true, ..Bytes::from(encoded).into() };
+        let proposal = Proposal {
+            feature_level: self.feature_level(),
+            logged: Some(on_logged),
+            is_own: true,
+            ..Bytes::from(encoded).into()
+        };
         if faults::strikes("lose-proposal") {
             // As if Raft had turned this one down, and told of that only after taking the next.
             proposal.logged.inspect(|logged| _ = logged.send_replace(true));

@@ -16,6 +16,7 @@ use prost::Message;
 use super::codec::{self, Applied, LogId, Vote};
 use super::identity::random_id;
 use super::log::Log;
+use super::pace::Pace;
 use super::{Cluster, Types, machine};
 use crate::proto::internal::node_state::Refound;
 use crate::proto::internal::{self as pb, Hello, NodeState};
@@ -26,10 +27,9 @@ use crate::store::{self, Folder, Store, Table, backup};
 pub(crate) async fn restore(data: &Path, file: impl BufRead) -> anyhow::Result<u64> {
     let chunks = backup::read(file)?;
     let folder = Folder::open(data)?;
-    let (store, log) =
-        (Store::open(&folder.subfolder("tables")?)?, Log::open(&folder.subfolder("log")?)?);
-    let is_unused =
-        log.node_state()?.own.is_none_or(|own| own.id == 0) && store.head().applied.is_empty();
+    let (log, state) = Log::open(&folder, 0, Pace::default())?;
+    let store = Store::open(&folder.subfolder("tables")?)?;
+    let is_unused = state.own.is_none_or(|own| own.id == 0) && store.head().applied.is_empty();
     ensure!(is_unused, "{} holds a database already; restore into an empty folder", data.display());
     // The note comes first, so that a restore that fails leaves no folder that starts up empty.
     log.save_node_state(&NodeState { refound: Refound::Restored.into(), ..NodeState::default() })
@@ -51,20 +51,23 @@ impl Cluster {
         if let Some(fault) = self.fault() {
             bail!(fault);
         }
+        if let Some(copy) = self.health.borrow().misplaced.clone().filter(|it| it.has_twin) {
+            bail!(copy.why);
+        }
         let members = self.ping_members().await;
         let own = members
             .iter()
             .find(|peer| peer.id == self.id())
             .context("this node has no data to recover from")?;
         let (up, lost): (Vec<_>, Vec<_>) =
-            members.iter().partition(|peer| peer.in_service().is_some());
+            members.iter().partition(|peer| peer.id == own.id || peer.in_service().is_some());
         let voters = |peers: &[&super::Peer]| peers.iter().filter(|peer| peer.voter).count();
         ensure!(
             voters(&up) <= voters(&lost),
             "a majority of the voters is in service; use `pdba switchover --force` and `pdba member`"
         );
         let log_end =
-            |peer: &super::Peer| peer.in_service()?.last_log.map(|id| (id.term, id.index));
+            |peer: &super::Peer| peer.report.as_ref().ok()?.last_log.map(|id| (id.term, id.index));
         if let Some(ahead) =
             up.iter().filter(|peer| log_end(peer) > log_end(own)).max_by_key(|peer| log_end(peer))
         {
@@ -77,7 +80,7 @@ impl Cluster {
 
         let head = self.store.head();
         let (mut level, mut sequence) = (head.level, head.sequence);
-        self.each_unapplied(&codec::decode_applied(&head.applied)?, |entries| {
+        self.each_unapplied(&codec::decode_applied(&head.applied)?, u64::MAX, |entries| {
             for entry in entries {
                 let txns = entry.txns(sequence).unwrap_or_default();
                 sequence += txns.len() as u64;
@@ -101,15 +104,34 @@ impl Cluster {
     async fn each_unapplied(
         &self,
         applied: &Applied,
+        end: u64,
         mut visit: impl FnMut(&[machine::Opened]) -> std::io::Result<()>,
     ) -> std::io::Result<()> {
         let mut next = applied.last_log_id.map_or(0, |id| id.index + 1);
         loop {
-            let entries = self.log.clone().limited_get_log_entries(next, u64::MAX).await?;
+            let entries = self.log.clone().limited_get_log_entries(next, end).await?;
             let Some(last) = entries.last() else { return Ok(()) };
             next = last.log_id.index + 1;
             visit(&entries.into_iter().map(machine::Opened::new).collect::<Result<Vec<_>, _>>()?)?;
         }
+    }
+
+    async fn replay_up_to(&self, end: u64) -> std::io::Result<()> {
+        let mut checker = machine::Checker::new(self.health.clone());
+        let applied = codec::decode_applied(&self.store.head().applied)?;
+        self.each_unapplied(&applied, end, |it| machine::replay(&self.store, it, &mut checker))
+            .await
+    }
+
+    /// Brings the tables to what the node knew to be committed, which no active may then take from it.
+    pub(super) async fn replay_committed(&self) -> anyhow::Result<()> {
+        let is_due = self.fault().is_none() && !crate::faults::is_planted("trusting-log");
+        if let Some(last) = self.log.last_committed().await?.filter(|_| is_due) {
+            self.replay_up_to(last + 1).await?;
+            // Raft takes whatever the tables have at its start for flushed.
+            self.store.flush()?;
+        }
+        Ok(())
     }
 
     pub(super) async fn refound(&self) -> anyhow::Result<()> {
@@ -128,12 +150,7 @@ impl Cluster {
             );
         }
         // The end of the log may not be committed here, yet hold writes that were acknowledged.
-        let mut checker = machine::Checker::new(self.health.clone());
-        let applied = codec::decode_applied(&self.store.head().applied)?;
-        self.each_unapplied(&applied, |entries| {
-            machine::apply_entries(&self.store, &self.store.view(), entries, &mut checker).map(drop)
-        })
-        .await?;
+        self.replay_up_to(u64::MAX).await?;
 
         let mut log = self.log.clone();
         let applied = codec::decode_applied(&self.store.head().applied)?
@@ -180,8 +197,8 @@ impl Cluster {
         log.save_vote(&Vote::new(term, own.id)).await?;
         self.identity
             .update(|state| {
-                *state =
-                    NodeState { own: Some(own), joined_at: start.index, ..NodeState::default() }
+                let (own, runs) = (Some(own), std::mem::take(&mut state.runs));
+                *state = NodeState { own, runs, joined_at: start.index, ..NodeState::default() }
             })
             .await?;
         tracing::warn!(dblevel = self.store.head().level, "this node is now a new cluster of one");

@@ -8,6 +8,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+
 /// Clones share the count.
 #[derive(Clone)]
 pub(super) struct Stall {
@@ -39,9 +41,10 @@ impl Stall {
         count > 0 && since.elapsed() >= self.limit
     }
 
-    pub async fn wait(self) {
-        while !self.has_stalled() {
-            tokio::time::sleep(self.limit / 4).await;
+    /// Returns once it has stalled, or is given up for another reason.
+    pub async fn wait(self, is_given_up: impl Fn() -> bool) {
+        while !self.has_stalled() && !is_given_up() {
+            tokio::time::sleep(CHECK_INTERVAL).await;
         }
     }
 }

@@ -8,15 +8,17 @@ use tempfile::TempDir;
 use super::codec::{self, Entry, LogId};
 use super::{Health, Log, Machine, Types};
 use crate::proto::internal as pb;
-use crate::store::{Read, Store, Table, Tallies};
+use crate::store::{Folder, Read, Store, Table, Tallies};
 
 struct Builder;
 
 impl StoreBuilder<Types, Log, Machine, [TempDir; 2]> for Builder {
     async fn build(&self) -> Result<([TempDir; 2], Log, Machine), StorageError<Types>> {
         let folders = [(); 2].map(|()| TempDir::new().unwrap());
-        let log = Log::open(folders[0].path()).unwrap();
-        let machine = Machine::new(Store::open(folders[1].path()).unwrap(), Default::default());
+        let folder = Folder::open(folders[0].path()).unwrap();
+        let (log, _) = Log::open(&folder, 0, Default::default()).unwrap();
+        let store = Store::open(folders[1].path()).unwrap();
+        let machine = Machine::new(store, Default::default(), Default::default());
         Ok((folders, log, machine))
     }
 }
@@ -45,7 +47,7 @@ async fn apply(store: &Store, entries: Vec<Entry>) -> Health {
     let stored = entries.iter().map(|entry| codec::decode_entry(codec::encode_entry(entry)));
     let stream = futures::stream::iter(stored.map(|entry| Ok((entry?, None))));
     let health = tokio::sync::watch::Sender::new(Health::default());
-    Machine::new(store.clone(), health.clone()).apply(stream).await.unwrap();
+    Machine::new(store.clone(), health.clone(), Default::default()).apply(stream).await.unwrap();
     health.borrow().clone()
 }
 
@@ -73,4 +75,14 @@ async fn a_transaction_that_leads_to_another_checksum_is_noticed() {
     batch.txns[0].checksum += 1;
     proposal.batch = batch.encode_to_vec().into();
     assert_eq!(apply(&store, vec![wrong]).await.mismatch, 1);
+}
+
+#[test]
+fn an_entry_of_a_later_feature_level_is_refused_and_is_no_damage() {
+    let mut later = entry(1, 1, 0, "first");
+    let EntryPayload::Normal(proposal) = &mut later.payload else { unreachable!() };
+    proposal.feature_level = crate::store::FORMAT + 1;
+    let error = codec::decode_entry(codec::encode_entry(&later)).unwrap_err();
+    assert!(error.to_string().ends_with("upgrade pdba"));
+    assert!(!crate::store::tells_of_damage(&error.into()));
 }

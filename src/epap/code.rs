@@ -127,6 +127,9 @@ impl From<Code> for Refusal {
 
 impl From<store::Error> for Refusal {
     fn from(error: store::Error) -> Self {
+        if let store::Error::Oversized = error {
+            return Code::TxnTooBig.into();
+        }
         tracing::error!("cannot read the tables: {error}");
         Code::DatabaseException.into()
     }

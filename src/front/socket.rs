@@ -8,6 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Front;
+use crate::memory;
 
 const READ_BYTES: usize = 16 << 10;
 /// How far ahead we read while a request waits, to notice that its client has gone.
@@ -31,7 +32,13 @@ impl<R: AsyncRead + Unpin, Frame> Framer<R, Frame> {
 
     /// The next request, if all of it has arrived.
     pub fn ready(&mut self) -> Option<Frame> {
-        (self.cut)(&mut self.buffer).inspect(|_| self.half_sent_since = None)
+        let was_large = self.buffer.len() > READ_AHEAD_BYTES_MAX;
+        let frame = (self.cut)(&mut self.buffer)?;
+        self.half_sent_since = None;
+        if was_large && self.buffer.len() < READ_BYTES {
+            self.buffer = BytesMut::from(&self.buffer[..]);
+        }
+        Some(frame)
     }
 
     /// `None` if the client has gone, or has left a request half sent for `stall`.
@@ -43,6 +50,10 @@ impl<R: AsyncRead + Unpin, Frame> Framer<R, Frame> {
             let open = if self.buffer.is_empty() {
                 self.fill().await
             } else {
+                if self.buffer.len() >= READ_BYTES && memory::is_short() {
+                    memory::wait_for_room().await;
+                    self.half_sent_since = None;
+                }
                 let since = *self.half_sent_since.get_or_insert_with(Instant::now);
                 timeout_at(since + stall, self.fill()).await.unwrap_or(false)
             };
@@ -104,6 +115,7 @@ impl<'a, W: AsyncWrite + Unpin> Outbox<'a, W> {
             }
         }
         self.buffer.clear();
+        self.buffer.shrink_to(2 * FLUSH_BYTES);
         timeout(stall, self.writer.flush()).await?
     }
 

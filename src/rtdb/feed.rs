@@ -3,31 +3,40 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, timeout_at};
+use prost::Message;
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc, watch};
+use tokio::time::{Instant, timeout, timeout_at};
 use tonic::Status;
 
 use super::Rtdb;
 use super::release::Released;
 use crate::proto::v1::follow_reply::Event;
 use crate::proto::v1::{Beat, FollowReply, Levels, LoadStart, Row, Rows};
-use crate::store::{self, Read, Table, View, blocking};
+use crate::store::{self, Read, Table, View, reading_in_bulk};
 
 const BEAT_INTERVAL: Duration = Duration::from_secs(1);
 const RELEASE_WAIT: Duration = Duration::from_secs(3);
 const CHUNK_BYTES: usize = 128 << 10;
+const LARGE_BYTES: usize = 1 << 20;
+const LARGE_SEND_WAIT: Duration = Duration::from_secs(10);
+
+/// gRPC keeps a buffer of the size of a stream's largest message. Some streams may keep a large one for
+/// good. The others take turns with such a message, and end after it.
+static LARGE_FOR_GOOD: Semaphore = Semaphore::const_new(4);
+static LARGE_ONCE: Semaphore = Semaphore::const_new(2);
 
 pub(super) struct Feed {
     rtdb: Rtdb,
     replies: mpsc::Sender<Result<FollowReply, Status>>,
     released: watch::Receiver<Released>,
+    large_buffer: Option<SemaphorePermit<'static>>,
 }
 
 impl Feed {
     pub fn new(rtdb: Rtdb, replies: mpsc::Sender<Result<FollowReply, Status>>) -> Self {
         let released = rtdb.released.subscribe();
         rtdb.followed.notify_one();
-        Self { rtdb, replies, released }
+        Self { rtdb, replies, released, large_buffer: None }
     }
 
     /// `level` is what the follower has had of this database. It is never taken back from there.
@@ -59,7 +68,7 @@ impl Feed {
         &self,
         read: impl FnOnce() -> store::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
-        Ok(blocking(read).await.inspect_err(|error| self.rtdb.cluster.notice(error))?)
+        Ok(reading_in_bulk(read).await.inspect_err(|error| self.rtdb.cluster.notice(error))?)
     }
 
     fn check(&self) -> Result<(), Status> {
@@ -147,10 +156,32 @@ impl Feed {
             }
             if self.is_released_within(level + 1, next_beat).await {
                 let Some(levels) = self.levels_after(level).await? else { return Ok(level) };
+                if levels.encoded_len() > LARGE_BYTES && !self.may_keep_large_buffer() {
+                    drop(levels);
+                    return self.send_once(level).await;
+                }
                 level += levels.levels.len() as u64;
                 self.send(Event::Levels(levels)).await?;
             }
         }
+    }
+
+    fn may_keep_large_buffer(&mut self) -> bool {
+        self.large_buffer = self.large_buffer.take().or_else(|| LARGE_FOR_GOOD.try_acquire().ok());
+        self.large_buffer.is_some()
+    }
+
+    async fn send_once(&self, level: u64) -> Result<u64, Status> {
+        let _turn = LARGE_ONCE.acquire().await;
+        let Some(levels) = self.levels_after(level).await? else { return Ok(level) };
+        let ended = Status::unavailable("a stream ends after a very large level; call again");
+        let send = async {
+            _ = self.send(Event::Levels(levels)).await;
+            _ = self.replies.send(Err(ended.clone())).await;
+            self.replies.closed().await;
+        };
+        _ = timeout(LARGE_SEND_WAIT, send).await;
+        Err(ended)
     }
 
     async fn levels_after(&self, level: u64) -> Result<Option<Levels>, Status> {

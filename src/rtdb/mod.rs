@@ -6,10 +6,12 @@
 //!   sites have. It gets each level once, in order, whichever nodes it follows in turn.
 //! - A stream is produced only as fast as its follower reads, so a slow one costs a node no memory.
 //! - A card reports to the node that it follows, which tells the others at once. The active also writes
-//!   the cards down, so they outlast a restart. Of two reports on a card, the later one holds.
+//!   the cards down, so they outlast a restart. Of two reports on a card, the later one holds,
+//!   and no clock says which that is.
 //! - A card that falls silent stays known at its last level, so it can only make a report look worse.
 
 mod feed;
+mod known;
 mod registry;
 mod release;
 mod report;

@@ -1,4 +1,5 @@
-//! The cards that are known, and keeping every node's view of them the same.
+//! The cards that are known, and keeping every node's view of them the same. What is known of each
+//! is in `known`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
@@ -10,6 +11,7 @@ use tokio::sync::Notify;
 use tonic::Status;
 
 use super::Rtdb;
+use super::known::{Known, Name};
 use super::report::{self, Basis};
 use crate::proto::internal::card_relay_client::CardRelayClient;
 use crate::proto::internal::{KnownCard, KnownCards};
@@ -18,15 +20,10 @@ use crate::store::{self, Read, Table, blocking};
 use crate::txn::{Coverage, Draft, Engine, Refused};
 
 const CARDS_MAX: usize = 4096;
-/// A card reports every second, so one that has not for this long is silent.
-const SILENCE: Duration = Duration::from_secs(5);
 const NEWS_INTERVAL: Duration = Duration::from_millis(5);
 const STORE_INTERVAL: Duration = Duration::from_secs(1);
 /// When a card was last heard is written down again after this long, even if nothing else is new.
 const HEARD_AT_REFRESH: Duration = Duration::from_secs(60);
-
-/// CLLI and location.
-type Name = (String, u32);
 
 #[derive(Default)]
 pub(super) struct Registry {
@@ -36,41 +33,14 @@ pub(super) struct Registry {
 
 #[derive(Default)]
 struct State {
-    known: BTreeMap<Name, KnownCard>,
+    known: BTreeMap<Name, Known>,
     /// Those of which the other nodes have not been told the latest.
     news: BTreeSet<Name>,
     /// The table as it was when last read, and its checksum then.
-    stored: BTreeMap<Name, KnownCard>,
+    stored: BTreeMap<Name, Known>,
     stored_checksum: u64,
-}
-
-fn now_us() -> u64 {
-    crate::clock::since_1970().as_micros() as u64
-}
-
-impl Card {
-    fn name(&self) -> Name {
-        (self.clli.clone(), self.cardloc)
-    }
-
-    pub(crate) fn silent_for(&self) -> Duration {
-        Duration::from_micros(now_us().saturating_sub(self.heard_at_us))
-    }
-
-    pub(crate) fn is_connected(&self) -> bool {
-        !self.address.is_empty() && self.silent_for() < SILENCE
-    }
-}
-
-impl KnownCard {
-    fn heard_at_us(&self) -> u64 {
-        self.card.as_ref().map_or(0, |card| card.heard_at_us)
-    }
-
-    /// What is worth a write to the tables.
-    fn essence(&self) -> Option<(bool, i32, u64, u32)> {
-        self.card.as_ref().map(|card| (self.removed, card.status, card.level, card.loadperc))
-    }
+    /// Whether the node was up to date then, so that whatever has changed since is news.
+    was_current: bool,
 }
 
 fn key((clli, cardloc): &Name) -> Vec<u8> {
@@ -79,32 +49,24 @@ fn key((clli, cardloc): &Name) -> Vec<u8> {
 
 impl State {
     /// `None` if it is unknown or has been removed.
-    fn card(&self, name: &Name) -> Option<&Card> {
-        self.known.get(name).filter(|known| !known.removed)?.card.as_ref()
+    fn card(&self, name: &Name) -> Option<Card> {
+        self.known.get(name)?.card()
     }
 
-    fn merge(&mut self, others: impl IntoIterator<Item = KnownCard>) {
+    fn merge(&mut self, others: impl IntoIterator<Item = Known>) {
         for other in others {
-            let known = self
-                .known
-                .entry(other.card.as_ref().map(Card::name).unwrap_or_default())
-                .or_default();
-            if other.heard_at_us() > known.heard_at_us() {
-                *known = other;
+            if self.known.get(&other.name()).is_none_or(|known| other.is_later_than(known)) {
+                self.known.insert(other.name(), other);
             }
         }
     }
 
     /// Takes in something that this node has learned at first hand.
-    fn note(&mut self, mut card: Card, removed: bool) -> KnownCard {
+    fn note(&mut self, card: Card, removed: bool, feature_level: u32) -> KnownCard {
         let name = card.name();
-        // Later than what it replaces, even if this node's clock is behind another's.
-        card.heard_at_us =
-            now_us().max(self.known.get(&name).map_or(0, KnownCard::heard_at_us) + 1);
-        let known = KnownCard { card: Some(card), removed };
+        let known = Known::after(self.known.get(&name), card, removed, feature_level);
         self.news.insert(name.clone());
-        self.known.insert(name, known.clone());
-        known
+        self.known.entry(name).insert_entry(known).get().record()
     }
 }
 
@@ -114,7 +76,7 @@ impl Rtdb {
         let mut state = self.registry.state.lock();
         let known = state.card(&card.name());
         if let Some(other) =
-            known.filter(|other| other.instance != card.instance && other.is_connected())
+            known.as_ref().filter(|other| other.instance != card.instance && other.is_connected())
         {
             return Err(Status::already_exists(format!(
                 "another card, at {}, has this CLLI and location",
@@ -122,13 +84,14 @@ impl Rtdb {
             )));
         }
         if known.is_none()
-            && state.known.values().filter(|known| !known.removed).count() >= CARDS_MAX
+            && state.known.values().filter(|known| !known.is_removed()).count() >= CARDS_MAX
         {
             return Err(Status::resource_exhausted(format!(
                 "at most {CARDS_MAX} cards can be known; remove some"
             )));
         }
-        state.note(Card { node: self.cluster.name(), address: address.into(), ..card }, false);
+        let card = Card { node: self.cluster.name(), address: address.into(), ..card };
+        state.note(card, false, self.cluster.feature_level());
         self.registry.changed.notify_one();
         Ok(())
     }
@@ -136,37 +99,32 @@ impl Rtdb {
     /// The stream from `address` has ended.
     pub(super) fn hang_up(&self, card: &Card, address: &str) {
         let mut state = self.registry.state.lock();
-        let known = state.card(&card.name()).cloned();
+        let known = state.card(&card.name());
         if let Some(card) = known.filter(|card| card.address == address) {
-            state.note(Card { address: String::new(), ..card }, false);
+            state.note(
+                Card { address: String::new(), ..card },
+                false,
+                self.cluster.feature_level(),
+            );
             self.registry.changed.notify_one();
         }
     }
 
     pub(super) fn hear_relayed(&self, cards: Vec<KnownCard>) {
-        self.registry.state.lock().merge(cards);
+        self.registry.state.lock().merge(cards.into_iter().map(Known::from));
         self.registry.changed.notify_one();
     }
 
-    fn is_forgotten(&self) -> impl Fn(&KnownCard) -> bool + use<> {
-        let (limit, now) = (self.settings.get().dsm_forget_s, now_us());
-        move |known| {
-            limit.is_some_and(|limit| {
-                now.saturating_sub(known.heard_at_us()) > limit.duration().as_micros() as u64
-            })
-        }
+    fn is_forgotten(&self) -> impl Fn(&Known) -> bool + use<> {
+        let limit = self.settings.get().dsm_forget_s;
+        move |known| limit.is_some_and(|limit| known.silent_for() > limit.duration())
     }
 
     /// By CLLI and location, as far as this node has heard.
     pub fn known_cards(&self) -> Vec<Card> {
         let is_forgotten = self.is_forgotten();
         let state = self.registry.state.lock();
-        state
-            .known
-            .values()
-            .filter(|known| !known.removed && !is_forgotten(known))
-            .filter_map(|known| known.card.clone())
-            .collect()
+        state.known.values().filter(|known| !is_forgotten(known)).filter_map(Known::card).collect()
     }
 
     /// All known cards. A node that has not caught up might miss some, and so refuses.
@@ -193,7 +151,8 @@ impl Rtdb {
             .find(|card| card.clli.eq_ignore_ascii_case(clli) && card.cardloc == cardloc);
         let card =
             card.ok_or_else(|| Status::not_found(format!("there is no card {clli} {cardloc:04}")))?;
-        let row = (card.name(), Some(self.registry.state.lock().note(card, true)));
+        let feature_level = self.cluster.feature_level();
+        let row = (card.name(), Some(self.registry.state.lock().note(card, true, feature_level)));
         self.registry.changed.notify_one();
         self.write(engine, vec![row]).await
     }
@@ -213,9 +172,15 @@ impl Rtdb {
 
     async fn read_stored(&self) -> store::Result<()> {
         let checksum = self.store.head().tallies.checksum_of(|table| table == Table::CARDS);
-        if checksum == self.registry.state.lock().stored_checksum {
-            return Ok(());
-        }
+        let was_current = {
+            let mut state = self.registry.state.lock();
+            let is_current = self.cluster.problem().is_none();
+            let was_current = std::mem::replace(&mut state.was_current, is_current);
+            if checksum == state.stored_checksum {
+                return Ok(());
+            }
+            was_current
+        };
         let view = self.store.view();
         let read = move || {
             let rows = view.scan(&Table::CARDS.start(), &Table::CARDS.end());
@@ -223,12 +188,16 @@ impl Rtdb {
         };
         let cards = blocking(read).await?;
         let mut state = self.registry.state.lock();
-        state.stored = cards
-            .iter()
-            .filter_map(|known| Some((known.card.as_ref()?.name(), known.clone())))
-            .collect();
+        let mut before = std::mem::take(&mut state.stored);
+        for record in cards {
+            let read = if was_current { Known::from(record) } else { Known::from_the_past(record) };
+            let unchanged = before.remove(&read.name()).filter(|old| old.has_record_of(&read));
+            if unchanged.is_none() {
+                state.merge([read.clone()]);
+            }
+            state.stored.insert(read.name(), unchanged.unwrap_or(read));
+        }
         state.stored_checksum = checksum;
-        state.merge(cards);
         self.registry.changed.notify_one();
         Ok(())
     }
@@ -257,17 +226,13 @@ impl Rtdb {
             .map_or(HEARD_AT_REFRESH, |limit| HEARD_AT_REFRESH.min(limit.duration() / 4));
         let mut state = self.registry.state.lock();
         state.known.retain(|_, known| !is_forgotten(known));
-        let is_outdated = |name: &Name, known: &KnownCard| {
-            state.stored.get(name).is_none_or(|stored| {
-                stored.essence() != known.essence()
-                    || known.heard_at_us().saturating_sub(stored.heard_at_us())
-                        > refresh.as_micros() as u64
-            })
+        let is_outdated = |name: &Name, known: &Known| {
+            state.stored.get(name).is_none_or(|stored| known.is_worth_storing_over(stored, refresh))
         };
         let newer = state.known.iter().filter(|(name, known)| is_outdated(name, known));
         let gone = state.stored.keys().filter(|name| !state.known.contains_key(name));
         newer
-            .map(|(name, known)| (name.clone(), Some(known.clone())))
+            .map(|(name, known)| (name.clone(), Some(known.record())))
             .chain(gone.map(|name| (name.clone(), None)))
             .collect()
     }
@@ -291,7 +256,7 @@ impl Rtdb {
                 let mut state = self.registry.state.lock();
                 std::mem::take(&mut state.news)
                     .iter()
-                    .filter_map(|name| state.known.get(name).cloned())
+                    .filter_map(|name| state.known.get(name).map(Known::record))
                     .collect()
             };
             if !cards.is_empty() {

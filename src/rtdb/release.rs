@@ -45,8 +45,8 @@ impl Rtdb {
                 if positions.back() != Some(&position) && positions.len() < POSITIONS_MAX {
                     positions.push_back(position);
                 }
-                let (reached, mut at_two_sites) =
-                    (*site_index.borrow_and_update(), self.cluster.level_at_other_site());
+                site_index.mark_unchanged();
+                let (reached, mut at_two_sites) = self.cluster.reach_of_other_site();
                 while let Some((_, level)) = positions
                     .pop_front_if(|(index, level)| *index <= reached || *level <= at_two_sites)
                 {

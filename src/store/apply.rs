@@ -34,6 +34,7 @@ impl Store {
         view: &View,
         txns: &[Committed],
         log_position: Bytes,
+        feature_level: u32,
         mut applied: impl FnMut(usize, &Head),
     ) -> Result<()> {
         debug_assert!(Arc::ptr_eq(view.head(), &self.head()));
@@ -78,6 +79,7 @@ impl Store {
         }
 
         let mut head = Head { applied: log_position, ..Head::clone(view.head()) };
+        head.feature_level = head.feature_level.max(feature_level);
         let (mut history, mut first) = (Recorder::default(), 0);
         for (number, Committed { txn, .. }) in txns.iter().enumerate() {
             for (change, (rows, checksum)) in txn.changes.iter().zip(&differences[first..]) {
@@ -101,6 +103,12 @@ impl Store {
     /// Applies changes that come from no log, and make no level.
     pub fn apply_directly(&self, changes: Vec<pb::Change>, log_position: Bytes) -> Result<()> {
         let txn = pb::Txn { changes, system: true, ..Default::default() };
-        self.apply(&self.view(), &[Committed { txn: &txn, is_own: false }], log_position, |_, _| {})
+        self.apply(
+            &self.view(),
+            &[Committed { txn: &txn, is_own: false }],
+            log_position,
+            1,
+            |_, _| {},
+        )
     }
 }

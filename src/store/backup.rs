@@ -5,18 +5,17 @@
 
 use std::io::{self, BufRead, Read};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Error, FORMAT, Result};
+use super::{Error, FORMAT, Head, Result};
 use crate::proto::internal::ImageChunk;
 
 const TITLE: &str = "pdba backup, format ";
-const FRAME_BYTES_MAX: u32 = 32 << 20;
 
-pub(crate) fn start() -> Bytes {
-    format!("{TITLE}{FORMAT}\n").into()
+pub(crate) fn start(head: &Head) -> Bytes {
+    format!("{TITLE}{}\n", head.feature_level).into()
 }
 
 pub(crate) fn frame(chunk: &ImageChunk) -> Bytes {
@@ -41,18 +40,16 @@ pub(crate) fn read(mut file: impl BufRead) -> Result<impl Iterator<Item = Result
 }
 
 fn read_frame(file: &mut impl Read) -> Result<Option<ImageChunk>> {
-    let mut fill = |buffer: &mut [u8]| match file.read_exact(buffer) {
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-            Err(Error::Damaged("the backup is cut short".into()))
-        }
-        read => Ok(read?),
+    // A row of history that format 1 wrote may have any size. The buffer grows only with what is read.
+    let mut read = |length: u64| {
+        let mut bytes = Vec::new();
+        let is_whole = file.by_ref().take(length).read_to_end(&mut bytes)? as u64 == length;
+        is_whole.then_some(bytes).ok_or_else(|| Error::Damaged("the backup is cut short".into()))
     };
-    let (mut length, mut hash) = ([0; 4], [0; 8]);
-    fill(&mut length)?;
-    fill(&mut hash)?;
-    let mut content = vec![0; u32::from_le_bytes(length).min(FRAME_BYTES_MAX) as usize];
-    fill(&mut content)?;
-    if xxh3_64(&content) != u64::from_le_bytes(hash) {
+    let mut header = Bytes::from(read(12)?);
+    let (length, hash) = (header.get_u32_le(), header.get_u64_le());
+    let content = read(length.into())?;
+    if xxh3_64(&content) != hash {
         return Err(Error::Damaged("a part of the backup does not match its checksum".into()));
     }
     Ok((!content.is_empty()).then(|| ImageChunk::decode(Bytes::from(content))).transpose()?)

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::Message;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Error, FORMAT, Result};
+use super::{Error, Result, feature_level_max};
 use crate::proto::internal as pb;
 
 /// The first byte of a key. Its range says what kind of table it is.
@@ -156,8 +156,10 @@ impl PartialEq for Tallies {
 }
 
 /// Sums up the tables at one moment.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Head {
+    /// The format that the rows may have, which every member can read.
+    pub feature_level: u32,
     /// PDBI's `dblevel`: how many transactions have changed the provisioned data.
     pub level: u64,
     /// How many transactions of any kind have been applied.
@@ -165,6 +167,13 @@ pub(crate) struct Head {
     pub tallies: Tallies,
     /// The cluster's note of where in the log the tables are.
     pub applied: Bytes,
+}
+
+impl Default for Head {
+    fn default() -> Self {
+        let (tallies, applied) = Default::default();
+        Self { feature_level: 1, level: 0, sequence: 0, tallies, applied }
+    }
 }
 
 impl Head {
@@ -177,7 +186,7 @@ impl Head {
             checksum: tally.checksum,
         };
         pb::Head {
-            format: FORMAT,
+            format: self.feature_level,
             level: self.level,
             sequence: self.sequence,
             tallies: self.tallies.in_use().map(tally).collect(),
@@ -188,14 +197,15 @@ impl Head {
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let head = pb::Head::decode(bytes)?;
-        if head.format > FORMAT {
+        if head.format > feature_level_max() {
             return Err(Error::NewerFormat(head.format));
         }
         let mut tallies = Tallies::default();
-        for pb::Tally { table, rows, checksum } in head.tallies {
+        for &pb::Tally { table, rows, checksum } in &head.tallies {
             let table = table.try_into().map_err(|_| Error::Damaged(format!("table {table}")))?;
             tallies.add_tally(Tally { table: Table(table), rows, checksum });
         }
-        Ok(Self { level: head.level, sequence: head.sequence, tallies, applied: head.applied })
+        let pb::Head { format: feature_level, level, sequence, applied, .. } = head;
+        Ok(Self { feature_level, level, sequence, tallies, applied })
     }
 }

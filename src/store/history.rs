@@ -193,8 +193,10 @@ impl View {
         for record in self.records_from(Position::before_level(wanted.start)) {
             let (_, record) = record?;
             bytes += record.len();
+            // Copies of the changes do not keep the rows that they replaced in memory.
+            let is_large = record.len() > 2 * RECORD_BYTES;
             levels.extend(
-                Levels::decode(record)?
+                if is_large { Levels::decode(&*record) } else { Levels::decode(record) }?
                     .levels
                     .into_iter()
                     .filter(|level| level.level >= wanted.start),

@@ -10,7 +10,9 @@ use futures::Stream;
 use rocksdb::{DB, IngestExternalFileOptions, SstFileWriter};
 use tempfile::TempDir;
 
-use super::{Error, Head, Read, Result, Store, Table, Tallies, View, blocking, history, row_hash};
+use super::{
+    Error, Head, Read, Result, Store, Table, Tallies, View, history, reading_in_bulk, row_hash,
+};
 use crate::proto::internal::ImageChunk;
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -52,7 +54,9 @@ impl Image {
     }
 
     pub fn into_stream(self) -> impl Stream<Item = Result<ImageChunk>> {
-        futures::stream::unfold(self, |mut image| blocking(move || Some((image.next()?, image))))
+        futures::stream::unfold(self, |mut image| {
+            reading_in_bulk(move || Some((image.next()?, image)))
+        })
     }
 
     fn chunk(&mut self, from: &[u8]) -> Result<ImageChunk> {

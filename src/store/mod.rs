@@ -19,6 +19,7 @@ mod head;
 mod history;
 mod image;
 mod run;
+mod salvage;
 mod space;
 mod tables;
 #[cfg(test)]
@@ -30,11 +31,12 @@ use std::ops::Bound;
 use bytes::Bytes;
 use prost::Message;
 use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::sync::Semaphore;
 
 use crate::proto::internal::Identity;
 
 pub(crate) use apply::Committed;
-pub(crate) use folder::Folder;
+pub(crate) use folder::{Folder, replace};
 pub(crate) use head::{Head, Table, Tallies, row_hash};
 pub(crate) use history::{HistorySize, KeyPattern, Position};
 pub(crate) use image::{Image, Staged};
@@ -42,8 +44,15 @@ pub(crate) use space::Space;
 pub(crate) use tables::{MEMORY_MIB, Store};
 pub(crate) use view::View;
 
-/// The version of everything on disk. A binary refuses what is newer than it knows.
-pub(crate) const FORMAT: u32 = 1;
+/// The newest format that this build knows. It refuses what is newer.
+///
+/// A node's own files go over to it at once. What nodes share does so only when all of them can read
+/// it: the format of the tables is the cluster's feature level.
+pub(crate) const FORMAT: u32 = 2;
+
+pub(crate) fn feature_level_max() -> u32 {
+    FORMAT + u32::from(crate::faults::is_planted("next-release"))
+}
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -57,15 +66,24 @@ pub(crate) enum Error {
         "the data has format {0}, but this pdba knows only formats up to {FORMAT}: upgrade pdba"
     )]
     NewerFormat(u32),
+    #[error("it changes more than one transaction can hold")]
+    Oversized,
 }
 
 impl Error {
+    /// A file that RocksDB misses as it opens has been lost.
+    pub fn of_opening(error: rocksdb::Error) -> Self {
+        let is_lost = error.kind() != rocksdb::ErrorKind::Corruption
+            && error.as_ref().contains("No such file or directory");
+        if is_lost { Self::Damaged(error.into_string()) } else { error.into() }
+    }
+
     /// Whether the stored data is wrong, as opposed to out of reach for now.
     pub fn is_damage(&self) -> bool {
         match self {
             Self::Rocks(error) => error.kind() == rocksdb::ErrorKind::Corruption,
             Self::Damaged(_) => true,
-            Self::Io(_) | Self::NewerFormat(_) => false,
+            Self::Io(_) | Self::NewerFormat(_) | Self::Oversized => false,
         }
     }
 }
@@ -88,7 +106,7 @@ impl From<rocksdb::Error> for Error {
 
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
-        Self::Io(error)
+        error.downcast().unwrap_or_else(Self::Io)
     }
 }
 
@@ -154,6 +172,17 @@ fn off_the_runtime<T>(wait: impl FnOnce() -> T) -> T {
         Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(wait),
         _ => wait(),
     }
+}
+
+/// [`blocking`] for one piece of a long read. Such a piece may meet a transaction of the largest size,
+/// so few run at once.
+pub(crate) async fn reading_in_bulk<T: Send + 'static>(
+    read: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    static READERS: Semaphore = Semaphore::const_new(3);
+    let turn = READERS.acquire().await;
+    crate::memory::wait_for_room().await;
+    blocking(move || (read(), turn).0).await
 }
 
 /// Runs work that may wait for the disk, off the async threads.

@@ -6,6 +6,7 @@
 use std::convert::Infallible;
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -32,6 +33,11 @@ struct Shared {
 impl Space {
     /// Returns once there is room to start in.
     pub async fn claim(folder: Folder, reserve: u64) -> Self {
+        // A copy of the folder may have left it a hole, which takes up no room.
+        let path = folder.path().join(RESERVE_FILE);
+        if path.metadata().is_ok_and(|file| file.blocks() * 512 < file.len()) {
+            _ = fs::remove_file(path);
+        }
         let (free, full) = (AtomicU64::new(u64::MAX), AtomicBool::new(false));
         let space = Self(Arc::new(Shared { folder, reserve, free, full }));
         let mut has_said = false;

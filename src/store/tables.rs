@@ -20,7 +20,7 @@ use tokio::sync::watch;
 use super::buffer::Buffer;
 use super::folder::rename_durably;
 use super::view::{Disk, Layers};
-use super::{Head, Result, Staged, Table, View};
+use super::{Error, Head, Result, Staged, Table, View};
 use crate::faults;
 
 pub(crate) const MEMORY_MIB: u32 = 1900;
@@ -29,7 +29,7 @@ const CACHE_PERCENT: usize = 32;
 const BUFFER_PERCENT: usize = 5;
 /// It bounds what a restart must replay.
 const BUFFER_BYTES_MAX: usize = 128 << 20;
-const OPEN_FILES_MAX: i32 = 4096;
+pub(super) const CURRENT: &str = "CURRENT";
 
 /// A node's tables. Clones share them.
 #[derive(Clone)]
@@ -38,6 +38,8 @@ pub(crate) struct Store(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     root: PathBuf,
     options: Options,
+    /// With its full size.
+    cache: (Cache, usize),
     pub buffer: Buffer,
     pub buffer_bytes: usize,
     current: RwLock<View>,
@@ -78,14 +80,40 @@ impl Generation {
         damage: watch::Sender<Option<String>>,
     ) -> Result<Layers> {
         let path = root.join(number.to_string());
-        let db =
-            DB::open_cf_with_opts(options, &path, [(DEFAULT_COLUMN_FAMILY_NAME, options.clone())])?;
+        // RocksDB would start an empty database, and delete the files of this one.
+        if !path.join(CURRENT).exists()
+            && paths_in(&path).is_ok_and(|all| all.iter().any(|it| is_rows(it)))
+        {
+            return Err(missing(number, CURRENT));
+        }
+        let families = [(DEFAULT_COLUMN_FAMILY_NAME, options.clone())];
+        let db = DB::open_cf_with_opts(options, &path, families).map_err(Error::of_opening)?;
         let head =
             db.get(Head::KEY)?.map_or_else(|| Ok(Head::default()), |it| Head::decode(&it))?;
         let folder = RemovedOnceReplaced { path, replaced: AtomicBool::new(false) };
         let disk = Disk::as_of_now(Arc::new(Self { db, number, folder }));
         Ok(Layers { head: head.into(), runs: Vec::new(), filters: Vec::new(), disk, damage })
     }
+}
+
+pub(super) fn paths_in(folder: &Path) -> Result<Vec<PathBuf>> {
+    fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect()
+}
+
+fn number_of(path: &Path) -> Option<u64> {
+    path.file_name()?.to_str()?.parse().ok()
+}
+
+pub(super) fn newest(generations: &[PathBuf]) -> u64 {
+    generations.iter().filter_map(|path| number_of(path)).max().unwrap_or(1)
+}
+
+pub(super) fn is_rows(path: &Path) -> bool {
+    path.extension().is_some_and(|it| it == "sst")
+}
+
+fn missing(generation: u64, file: &str) -> Error {
+    Error::Damaged(format!("tables/{generation}/{file} is missing"))
 }
 
 fn settings_checksum(head: &Head) -> u64 {
@@ -100,7 +128,15 @@ impl Store {
     /// `memory_bytes` is for the whole node.
     pub fn open_within(root: &Path, memory_bytes: usize) -> Result<Self> {
         let buffer_bytes = (memory_bytes / 100 * BUFFER_PERCENT).min(BUFFER_BYTES_MAX);
-        Self::open_with(root, options(memory_bytes / 100 * CACHE_PERCENT), buffer_bytes)
+        let cache_bytes = memory_bytes / 100 * CACHE_PERCENT;
+        let cache = (Cache::new_hyper_clock_cache(cache_bytes, 0), cache_bytes);
+        Self::open_with(root, cache, buffer_bytes)
+    }
+
+    /// Cuts the cache to half its size, or gives it all of that back.
+    pub fn shrink_cache(&self, shrinks: bool) {
+        let (mut cache, bytes) = self.0.cache.clone();
+        cache.set_capacity(if shrinks { bytes / 2 } else { bytes });
     }
 
     /// A copy that shares the cache, and the files that neither changes. It lasts as long as its folder.
@@ -108,18 +144,15 @@ impl Store {
         let folder = tempfile::Builder::new().prefix("fork-").tempdir_in(self.root())?;
         self.flush()?;
         Checkpoint::new(&self.generation().db)?.create_checkpoint(folder.path().join("1"))?;
-        Ok((
-            Self::open_with(folder.path(), self.options().clone(), self.0.buffer_bytes / 8)?,
-            folder,
-        ))
+        Ok((Self::open_with(folder.path(), self.0.cache.clone(), self.0.buffer_bytes / 8)?, folder))
     }
 
-    fn open_with(root: &Path, options: Options, buffer_bytes: usize) -> Result<Self> {
-        let paths =
-            fs::read_dir(root)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
-        let number_of = |path: &PathBuf| path.file_name()?.to_str()?.parse::<u64>().ok();
-        let number = paths.iter().filter_map(number_of).max().unwrap_or(1);
+    fn open_with(root: &Path, cache: (Cache, usize), buffer_bytes: usize) -> Result<Self> {
+        let options = options(&cache.0);
+        let paths = paths_in(root)?;
+        let number = newest(&paths);
         let layers = Generation::open(root, number, &options, watch::Sender::default())?;
+        fs::File::open(root)?.sync_all()?;
         for leftover in paths.iter().filter(|path| number_of(path) != Some(number)) {
             if leftover.is_dir() {
                 fs::remove_dir_all(leftover)?
@@ -130,6 +163,7 @@ impl Store {
         Ok(Self(Arc::new(Shared {
             root: root.to_owned(),
             options,
+            cache,
             buffer: Buffer::default(),
             buffer_bytes,
             settings_checksum: watch::Sender::new(settings_checksum(&layers.head)),
@@ -160,6 +194,23 @@ impl Store {
         let mut damage = self.view().layers.damage.subscribe();
         _ = damage.wait_for(Option::is_some).await;
         damage.borrow().clone().unwrap_or_default()
+    }
+
+    /// Fails if a file of the tables has gone. It waits for the disk.
+    pub fn check_files(&self) -> Result<()> {
+        let generation = self.generation();
+        let names = || -> Result<Vec<String>> {
+            let files = generation.db.live_files()?.into_iter();
+            let names = files.map(|file| file.name.trim_start_matches('/').into());
+            Ok(names.chain([CURRENT.into()]).collect())
+        };
+        for name in names()? {
+            // A compaction may just have replaced it.
+            if !generation.folder.path.join(&name).try_exists()? && names()?.contains(&name) {
+                return Err(missing(generation.number, &name));
+            }
+        }
+        Ok(())
     }
 
     /// Replaces the tables. Views of the old ones stay usable.
@@ -201,10 +252,10 @@ impl Store {
     }
 }
 
-fn options(cache_bytes: usize) -> Options {
+fn options(cache: &Cache) -> Options {
     // Filters and indexes in the cache keep memory flat as the tables grow, and small files keep them small.
     let mut blocks = BlockBasedOptions::default();
-    blocks.set_block_cache(&Cache::new_hyper_clock_cache(cache_bytes, 0));
+    blocks.set_block_cache(cache);
     blocks.set_bloom_filter(12.0, false);
     blocks.set_cache_index_and_filter_blocks(true);
     blocks.set_cache_index_and_filter_blocks_with_high_priority(true);
@@ -216,7 +267,8 @@ fn options(cache_bytes: usize) -> Options {
     options.set_compression_type(DBCompressionType::Snappy);
     options.set_target_file_size_base(16 << 20);
     options.set_max_bytes_for_level_base(128 << 20);
-    options.set_max_open_files(OPEN_FILES_MAX);
+    // With every file open, the tables can still be backed up after their folder has been deleted.
+    options.set_max_open_files(-1);
     options.set_log_level(LogLevel::Warn);
     options.set_keep_log_file_num(2);
     options

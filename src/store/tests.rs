@@ -87,7 +87,7 @@ fn rows_are_counted_right_when_the_cache_has_neither_their_blocks_nor_their_filt
         let txn =
             Txn { changes: numbered((start..start + 500).map(|it| it * 64 + 1)), ..Txn::default() };
         let committed = Committed { txn: &txn, is_own: false };
-        store.apply(&store.view().on_runtime(), &[committed], Bytes::new(), |_, _| {}).unwrap();
+        store.apply(&store.view().on_runtime(), &[committed], Bytes::new(), 1, |_, _| {}).unwrap();
     }
     assert_eq!(Image::verify(store.view()).unwrap().tallies.rows(Table::data(0)), 120_000);
     store.flush().unwrap();

@@ -12,7 +12,9 @@ use crate::proto::internal as pb;
 use crate::store::{self, Read, Result, Rows, Table, Tallies, View};
 
 /// Keeps every log entry within what the transport carries.
-const TXN_BYTES_MAX: usize = 8 << 20;
+const WRITTEN_BYTES_MAX: usize = 8 << 20;
+/// With the rows that it replaces, which every node holds as it applies it, and keeps in its history.
+const CARRIED_BYTES_MAX: usize = 16 << 20;
 const CHANGE_OVERHEAD_BYTES: usize = 8;
 /// Rules read a row and then write it. Remembering the last few saves reading it again.
 const READS_REMEMBERED: usize = 24;
@@ -28,7 +30,10 @@ struct Slot {
 pub(crate) struct Changes {
     rows: BTreeMap<Key, Slot>,
     difference: Tallies,
-    bytes: usize,
+    written_bytes: usize,
+    replaced_bytes: usize,
+    /// So much of either does not count towards the limits.
+    excused_bytes: usize,
     commands: u64,
     note: Note,
 }
@@ -37,6 +42,21 @@ impl Changes {
     /// How many commands have succeeded.
     pub fn commands(&self) -> u64 {
         self.commands
+    }
+
+    /// The size of its changes, with the rows that they replace.
+    pub fn carried_bytes(&self) -> usize {
+        self.written_bytes + self.replaced_bytes
+    }
+
+    /// Lets the next command be as large as it could be alone.
+    pub fn excuse_so_far(&mut self) {
+        self.excused_bytes = self.carried_bytes();
+    }
+
+    fn is_oversized(&self) -> bool {
+        self.written_bytes > WRITTEN_BYTES_MAX + self.excused_bytes
+            || self.carried_bytes() > CARRIED_BYTES_MAX + self.excused_bytes
     }
 
     fn get(&self, base: &dyn Read, key: &[u8]) -> Result<Option<Bytes>> {
@@ -66,13 +86,17 @@ impl Changes {
             }
         };
         self.difference.change(key, slot.after.as_deref(), new.as_deref());
-        let size = |slot: &Slot| {
-            let value = slot.after.as_ref().map_or(0, Bytes::len);
-            if slot.before == slot.after { 0 } else { key.len() + value + CHANGE_OVERHEAD_BYTES }
+        let sizes = |slot: &Slot| {
+            let [before, after] =
+                [&slot.before, &slot.after].map(|it| it.as_ref().map_or(0, Bytes::len));
+            let written = key.len() + after + CHANGE_OVERHEAD_BYTES;
+            if slot.before == slot.after { (0, 0) } else { (written, before) }
         };
-        self.bytes -= size(slot);
+        let was = sizes(slot);
         let old = std::mem::replace(&mut slot.after, new);
-        self.bytes += size(slot);
+        let is = sizes(slot);
+        self.written_bytes = self.written_bytes - was.0 + is.0;
+        self.replaced_bytes = self.replaced_bytes - was.1 + is.1;
         Ok(old)
     }
 
@@ -85,14 +109,18 @@ impl Changes {
         Self { note, ..Self::default() }
     }
 
-    pub(super) fn into_parts(self) -> (Vec<pb::Change>, Tallies, Bytes) {
+    /// Also gives what it does to the tables' counts and checksums.
+    pub(super) fn into_txn(self) -> (pb::Txn, Tallies) {
         let changed = self.rows.into_iter().filter(|(_, slot)| slot.before != slot.after);
         let changes = changed.map(|(key, slot)| pb::Change {
             key: Bytes::copy_from_slice(&key),
             value: slot.after,
             is_new: slot.before.is_none(),
         });
-        (changes.collect(), self.difference, self.note.stamped())
+        let (note, replaced_bytes) = (self.note.stamped(), self.replaced_bytes as u64);
+        let txn =
+            pb::Txn { changes: changes.collect(), note, replaced_bytes, ..Default::default() };
+        (txn, self.difference)
     }
 }
 
@@ -161,13 +189,15 @@ impl<'a> Draft<'a> {
         result
     }
 
-    /// Writes a row, or with `None` deletes it.
+    /// Writes a row, or with `None` deletes it. It fails once the transaction is too large, unless the
+    /// row is of a system table, whose writers bound it themselves.
     pub fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<()> {
         let (key, base, reads) = (Key::new(&key), self.base, &self.reads);
         let old =
             self.changes.replace(&key, || read_below(base, reads, &key), value.map(Bytes::from))?;
+        let is_oversized = self.changes.is_oversized() && !Table::of(&key).is_system();
         self.undo.push((key, old));
-        Ok(())
+        if is_oversized { Err(store::Error::Oversized) } else { Ok(()) }
     }
 
     pub fn rows(&self, table: Table) -> u64 {
@@ -188,11 +218,6 @@ impl<'a> Draft<'a> {
             |key: &Key| self.undo.iter().filter(|(other, _)| other == key).count() == 1;
         self.undo.last().is_some_and(|last| differs(last) && is_only_write(&last.0))
             || self.undo.iter().any(|write| seen.insert(&write.0) && differs(write))
-    }
-
-    /// A command must fail if it has made the transaction too large to replicate.
-    pub fn is_oversized(&self) -> bool {
-        self.changes.bytes > TXN_BYTES_MAX
     }
 }
 
@@ -230,6 +255,28 @@ impl Read for Draft<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_rows_that_a_transaction_replaces_count_towards_its_size() {
+        let folder = tempfile::tempdir().unwrap();
+        let (store, key) =
+            (store::Store::open(folder.path()).unwrap(), |it| Table::data(0).key(&[it]));
+        let value = Some(Bytes::from(vec![0; 1 << 20]));
+        let row = |it| pb::Change { key: key(it).into(), value: value.clone(), is_new: false };
+        store.apply_directly((0..30).map(row).collect(), Bytes::new()).unwrap();
+        let delete = |changes: &mut Changes, mut rows: std::ops::Range<u8>| {
+            Draft::attempt(&store.view(), &Tallies::default(), changes, |draft| {
+                rows.try_for_each(|it| draft.set(key(it), None))
+            })
+        };
+        let mut changes = Changes::default();
+        assert!(matches!(delete(&mut changes, 0..16), Err(store::Error::Oversized)));
+        assert_eq!(changes.carried_bytes(), 0);
+        delete(&mut changes, 0..15).unwrap();
+        delete(&mut changes, 15..16).unwrap_err();
+        changes.excuse_so_far();
+        delete(&mut changes, 15..30).unwrap();
+    }
 
     #[test]
     fn a_command_that_fails_leaves_nothing_behind() {

@@ -33,7 +33,7 @@ impl Rehearsal {
     }
 
     pub fn commit(&mut self, changes: Changes) -> store::Result<()> {
-        self.store.apply_directly(changes.into_parts().0, Bytes::new())?;
+        self.store.apply_directly(changes.into_txn().0.changes, Bytes::new())?;
         self.view = self.store.view();
         Ok(())
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::lock::{Holder, Permit, WriteLock};
@@ -19,7 +20,8 @@ use crate::faults;
 use crate::proto::internal as pb;
 use crate::store::{self, Head, Store, Table, blocking};
 
-/// A batch takes no more transactions once it is this large.
+/// A batch takes no more transactions once it is this large. Here and below, the rows that a
+/// transaction replaces count too.
 const BATCH_BYTES: usize = 512 << 10;
 /// Writers wait while this much is sequenced but not yet applied.
 const BACKLOG_BYTES_MAX: usize = 4 << 20;
@@ -54,6 +56,26 @@ struct Unproposed {
     batch: Batch,
     bytes: usize,
     ticket: Arc<Ticket>,
+}
+
+/// The batches that durability `local` may have acknowledged and a failover may lose, and since when.
+#[derive(Default)]
+struct Exposed(VecDeque<(Instant, Arc<Ticket>)>);
+
+impl Exposed {
+    /// Waits while the oldest is a lease old. Heartbeats alone keep the lease, but commit nothing.
+    async fn add(&mut self, ticket: Arc<Ticket>, cluster: &Cluster) {
+        while let Some((since, oldest)) = self.0.front() {
+            let mut progress = oldest.progress.subscribe();
+            if *progress.borrow() == Progress::Logged && since.elapsed() < cluster.lease_relied_on()
+            {
+                break;
+            }
+            _ = progress.wait_for(|progress| *progress != Progress::Logged).await;
+            self.0.pop_front();
+        }
+        self.0.push_back((Instant::now(), ticket));
+    }
 }
 
 impl Reign {
@@ -97,14 +119,17 @@ impl Reign {
         Gate::new(self.last_logged.lock().clone(), 0, false)
     }
 
+    pub fn is_backed_up(&self) -> bool {
+        *self.backlog_bytes.borrow() >= BACKLOG_BYTES_MAX
+    }
+
     pub async fn wait_for_room(&self) -> Result<(), Refused> {
-        let has_room = |bytes: &usize| *bytes < BACKLOG_BYTES_MAX;
-        if has_room(&self.backlog_bytes.borrow()) {
+        if !self.is_backed_up() {
             return Ok(());
         }
         let mut backlog = self.backlog_bytes.subscribe();
         tokio::select! {
-            _ = backlog.wait_for(has_room) => Ok(()),
+            _ = backlog.wait_for(|bytes| *bytes < BACKLOG_BYTES_MAX) => Ok(()),
             () = self.ended.cancelled() => Err(Refused::Standby),
             () = tokio::time::sleep(BACKLOG_WAIT_MAX) => {
                 Err(Refused::Unavailable("earlier writes are not being committed".into()))
@@ -121,7 +146,7 @@ impl Reign {
             let ticket = Ticket::new(Progress::Sequenced, self.spread.clone());
             Unproposed { batch: Batch::new(self.term, predecessor), bytes: 0, ticket }
         });
-        let bytes = open.batch.push(txn);
+        let bytes = open.batch.push(txn) + txn.replaced_bytes as usize;
         open.bytes += bytes;
         self.backlog_bytes.send_if_modified(|backlog| {
             *backlog += bytes;
@@ -139,6 +164,7 @@ impl Reign {
 
     /// Proposes a batch each time the one before is committed: that is the group commit.
     async fn propose_all(self: &Arc<Self>, cluster: &Cluster) {
+        let mut exposed = Exposed::default();
         loop {
             let next = self.outbox.lock().as_mut().and_then(VecDeque::pop_front);
             let Some(Unproposed { batch, bytes, ticket }) = next else {
@@ -157,7 +183,11 @@ impl Reign {
                 );
                 reign.backlog_bytes.send_modify(|backlog| *backlog -= bytes);
             });
-            if proposed.logged.wait_for(|logged| *logged).await.is_err() || !self.holds(cluster) {
+            if proposed.logged.wait_for(|logged| *logged).await.is_err() {
+                return;
+            }
+            exposed.add(ticket.clone(), cluster).await;
+            if !self.holds(cluster) {
                 return;
             }
             *self.last_logged.lock() = Some(ticket.clone());

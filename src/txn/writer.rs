@@ -93,6 +93,11 @@ impl<'a> Writer<'a> {
         self.tail.head.level
     }
 
+    /// Whether so much is in flight that work which could go on should give up its turn.
+    pub fn is_backed_up(&self) -> bool {
+        self.reign.is_backed_up()
+    }
+
     /// For an answer that changed nothing, but rests on what has been sequenced so far.
     pub fn gate(&self) -> Gate {
         Gate::new(Some(self.tail.ticket.clone()), self.tail.head.level, false)
@@ -118,13 +123,13 @@ impl<'a> Writer<'a> {
     }
 
     fn sequence(&mut self, changes: Changes, system: bool) -> Gate {
-        let (changes, difference, note) = changes.into_parts();
+        let (txn, difference) = changes.into_txn();
         let tail = &mut *self.tail;
         let predecessor = tail.head.sequence;
         tail.head.sequence += 1;
         tail.head.level += u64::from(!system);
         tail.head.tallies.add(&difference);
-        let txn = pb::Txn { changes, checksum: tail.head.tallies.checksum(), system, note };
+        let txn = pb::Txn { checksum: tail.head.tallies.checksum(), system, ..txn };
         tail.ticket = self.reign.enqueue(predecessor, &txn);
         for pb::Change { key, value, is_new } in txn.changes {
             assert!(!system || Table::of(&key).is_system(), "data changed without the write lock");

@@ -69,6 +69,9 @@ impl Code {
 
 impl From<store::Error> for Refusal {
     fn from(error: store::Error) -> Self {
+        if let store::Error::Oversized = error {
+            return Code::TooBig.because(error.to_string());
+        }
         tracing::error!("cannot read the tables: {error}");
         Code::DatabaseError.because("the tables cannot be read")
     }

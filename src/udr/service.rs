@@ -16,10 +16,11 @@ use super::request::Target;
 use super::rules;
 use crate::front::Front;
 use crate::keywords::Keyword;
+use crate::memory;
 use crate::proto::internal::past;
 use crate::proto::v1::profile_changes::Change;
 use crate::proto::v1::{self as pb, Profile, ProfileChanges, profiles_server};
-use crate::store::{self, Position, Store, Table, View, blocking};
+use crate::store::{self, Position, Store, Table, View, blocking, reading_in_bulk};
 
 const MEMBERS_SHOWN: usize = 1000;
 const WATCHED_KEYS_MAX: usize = 1000;
@@ -139,13 +140,15 @@ impl Profiles {
                     .await
                     .map_err(|_| Status::cancelled("the watcher has gone"))?;
             }
+            memory::wait_for_room_in(replies).await;
             _ = heads.wait_for(|head| head.level > level).await.is_ok();
             let (view, keys, before) = (
                 self.front.engine.view(self.front.settings.get().demand()).await?,
                 keys.clone(),
                 level,
             );
-            (messages, level) = blocking(move || changes_after(&view, &keys, before)).await?;
+            (messages, level) =
+                reading_in_bulk(move || changes_after(&view, &keys, before)).await?;
             if level == before {
                 return Err(Status::out_of_range(format!(
                     "the command log no longer has level {}",

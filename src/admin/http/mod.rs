@@ -144,7 +144,7 @@ fn router(console: &Console) -> Router {
 }
 
 async fn health(State(console): State<Console>) -> (StatusCode, &'static str) {
-    match console.admin.cluster.problem() {
+    match console.admin.cluster.trouble().or(console.admin.cluster.problem()) {
         None => (StatusCode::OK, "serving\n"),
         Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "not serving; see `pdba status`\n"),
     }

@@ -20,6 +20,7 @@ keywords! {
         CardBehind = "card_behind", CardDamaged = "card_damaged", DiskLow = "disk_low",
         InterfaceDisabled = "interface_disabled", ImportFailed = "import_failed", ExportFailed = "export_failed",
         RelayDown = "relay_down", RelayBehind = "relay_behind",
+        NodeCopy = "node_copy", LogDropping = "log_dropping", MemoryShort = "memory_short",
     }
 }
 

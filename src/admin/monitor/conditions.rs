@@ -5,14 +5,19 @@ use std::time::Duration;
 use super::alarms::Severity::{Critical, Major, Minor};
 use super::alarms::{Condition, Name, Severity};
 use crate::admin::Admin;
-use crate::clock;
 use crate::proto::v1::job::{self, State};
 use crate::proto::v1::{Card, Job, routine};
 use crate::rtdb::Status;
 use crate::txn::Durability;
+use crate::{clock, logging, memory};
 
 /// An election or a restart is over sooner, and is no reason to wake anyone.
 const PATIENCE_LEASES: u32 = 6;
+/// The disk may hang.
+const USAGE_WAIT: Duration = Duration::from_millis(500);
+/// A member that has restarted is taken for a copy until it has answered a ping.
+const COPY_PATIENCE: Duration = Duration::from_secs(1);
+const MEMORY_PATIENCE: Duration = Duration::from_secs(10);
 /// No routine will try such a job again, so only time clears its alarm.
 const ONE_OFF_JOB_S: u64 = 3600;
 /// The thresholds that SDS has, in seconds.
@@ -21,7 +26,24 @@ const RELAY_LAGS: [(u64, Severity); 3] = [(1710, Critical), (900, Major), (270, 
 impl Admin {
     pub(super) async fn conditions(&self) -> Vec<Condition> {
         let patience = self.cluster.lease() * PATIENCE_LEASES;
-        let mut all = Vec::from_iter(self.of_members().into_iter().map(|it| it.after(patience)));
+        let trouble = self.cluster.trouble();
+        let mut all =
+            Vec::from_iter(trouble.iter().map(|it| Name::OutOfService.holds(Critical, "", it)));
+        if trouble.is_none() || self.cluster.has_stalled() {
+            all.extend(self.of_members().into_iter().map(|it| it.after(patience)));
+        }
+        for (name, text) in self.cluster.copies() {
+            all.push(Name::NodeCopy.holds(Major, &name, text).after(COPY_PATIENCE));
+        }
+        if logging::is_dropping() {
+            let text = "this node's standard error takes no more, so lines of its log are dropped";
+            all.push(Name::LogDropping.holds(Minor, "", text));
+        }
+        if memory::is_short() {
+            let text =
+                "this node is near --memory-mib, and slows large requests, imports and copies";
+            all.push(Name::MemoryShort.holds(Major, "", text).after(MEMORY_PATIENCE));
+        }
         all.extend(self.rtdb.known_cards().iter().filter_map(|card| self.of_card(card)));
         let settings = self.settings.get();
         for (name, is_on) in
@@ -54,7 +76,8 @@ impl Admin {
                 "",
                 "the disk is full, and this node takes no writes",
             ));
-        } else if let Ok((free, size)) = self.space.usage().await
+        } else if let Ok(Ok((free, size))) =
+            tokio::time::timeout(USAGE_WAIT, self.space.usage()).await
             && free < size / 100 * settings.alarm_disk_percent.0
         {
             all.push(Name::DiskLow.holds(
@@ -67,11 +90,9 @@ impl Admin {
     }
 
     fn of_members(&self) -> Vec<Condition> {
-        if let Some(fault) = self.cluster.fault() {
-            return vec![Name::OutOfService.holds(Critical, "", fault)];
-        }
         let (members, mut all) = (self.cluster.members(), Vec::new());
-        for peer in members.iter().filter(|peer| peer.in_service().is_none()) {
+        let others = members.iter().filter(|peer| peer.id != self.cluster.id());
+        for peer in others.filter(|peer| peer.in_service().is_none()) {
             let why =
                 peer.report.as_ref().map_or_else(String::clone, |report| report.fault.clone());
             let severity = if peer.voter { Major } else { Minor };
@@ -99,6 +120,9 @@ impl Admin {
         }
         let degraded = |severity, text: &str| Name::DurabilityDegraded.holds(severity, "", text);
         all.extend(match self.settings.get().durability {
+            _ if self.cluster.uncommitted_for() > self.cluster.lease() => {
+                Some(degraded(Critical, "the active is heard, but its entries reach no majority"))
+            }
             Durability::Site if !self.cluster.reaches_other_site() => Some(degraded(
                 Critical,
                 "durability site cannot be met: no node at another site is in service",

@@ -1,13 +1,14 @@
 //! The page that Prometheus scrapes: what the interfaces have counted, and how things stand now.
 
 use prometheus::process_collector::ProcessCollector;
-use prometheus::{GaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{GaugeVec, IntCounter, Opts, Registry, TextEncoder};
 
 use crate::admin::Admin;
 use crate::cluster::Peer;
 use crate::front::Interface;
 use crate::keywords::Keyword;
 use crate::proto::v1::Card;
+use crate::{logging, memory};
 
 /// RocksDB's name for a figure, ours, and its meaning.
 const ROCKSDB: [(&str, &str, &str); 6] = [
@@ -53,6 +54,10 @@ impl Admin {
             gauges.one("disk_free_bytes", "What is free on the data folder's disk", free)?;
             gauges.one("disk_size_bytes", "The size of that disk", size)?;
         }
+        let help = "Lines of the log that could not be written";
+        let dropped = IntCounter::new("pdba_log_lines_dropped_total", help)?;
+        dropped.inc_by(logging::dropped_lines());
+        gauges.0.register(Box::new(dropped))?;
         self.of_node(&gauges)?;
         self.of_cluster(&gauges)?;
         self.of_cards(&gauges)?;
@@ -67,6 +72,21 @@ impl Admin {
         gauges.one("active", "1 on the active", self.cluster.is_active())?;
         gauges.one("serving", "1 if the node answers reads", self.cluster.problem().is_none())?;
         gauges.one("level", "The dblevel", view.head().level)?;
+        gauges.one(
+            "feature_level",
+            "The format that the members share",
+            view.head().feature_level,
+        )?;
+        gauges.one(
+            "disk_stalled",
+            "1 while the disk hangs or crawls",
+            self.cluster.has_stalled(),
+        )?;
+        gauges.one(
+            "memory_short",
+            "1 while work is slowed for want of memory",
+            memory::is_short(),
+        )?;
         gauges.one(
             "transactions_not_durable",
             "Transactions that have a level, and are not committed yet",

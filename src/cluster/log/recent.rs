@@ -1,4 +1,4 @@
-//! What the log keeps in memory: its newest entries, and how its size is spread over its indexes.
+//! What the log keeps in memory: its newest entries.
 
 use std::collections::VecDeque;
 
@@ -6,37 +6,16 @@ use crate::cluster::codec::Entry;
 
 /// Entries that are on disk are forgotten beyond this.
 const CACHE_BYTES: usize = 8 << 20;
-/// The log is purged in whole stretches of about this size.
-const STRETCH_BYTES: u64 = 256 << 10;
-/// Added to an entry's length for its key and RocksDB's own records.
-const ENTRY_OVERHEAD_BYTES: u64 = 32;
 
 #[derive(Default)]
 pub(super) struct Recent {
     /// Consecutive, and ending at the end of the log.
     entries: VecDeque<(Entry, usize)>,
     cached_bytes: usize,
-    stretches: VecDeque<Stretch>,
-}
-
-struct Stretch {
-    last: u64,
-    bytes: u64,
 }
 
 impl Recent {
-    pub fn count(&mut self, index: u64, length: usize) {
-        let bytes = length as u64 + ENTRY_OVERHEAD_BYTES;
-        match self.stretches.back_mut() {
-            Some(stretch) if stretch.bytes < STRETCH_BYTES => {
-                *stretch = Stretch { last: index, bytes: stretch.bytes + bytes };
-            }
-            _ => self.stretches.push_back(Stretch { last: index, bytes }),
-        }
-    }
-
     pub fn push(&mut self, entry: Entry, length: usize) {
-        self.count(entry.log_id.index, length);
         let length = length + size_of::<Entry>();
         self.cached_bytes += length;
         self.entries.push_back((entry, length));
@@ -64,7 +43,6 @@ impl Recent {
 
     pub fn purge_through(&mut self, index: u64) {
         while self.pop_front_through(index) {}
-        self.stretches.retain(|stretch| stretch.last > index);
     }
 
     fn pop_front_through(&mut self, index: u64) -> bool {
@@ -78,19 +56,5 @@ impl Recent {
         {
             self.cached_bytes -= length;
         }
-        self.stretches.retain(|stretch| stretch.last < index);
-    }
-
-    /// Waits for half as much again, so that the tables are not flushed for every stretch.
-    pub fn excess(&self, keep_bytes: u64) -> Option<u64> {
-        let mut left: u64 = self.stretches.iter().map(|stretch| stretch.bytes).sum();
-        if left < keep_bytes + keep_bytes / 2 {
-            return None;
-        }
-        let old = self.stretches.iter().take_while(|stretch| {
-            left -= stretch.bytes;
-            left >= keep_bytes
-        });
-        old.last().map(|stretch| stretch.last)
     }
 }

@@ -69,7 +69,6 @@ pub(super) fn remove_everywhere(draft: &mut Draft, imsis: &[Imsi]) -> Result<()>
         Code::TxnTooBig.unless(imeis.len() < HANDSETS_MAX)?;
         for imei in imeis {
             remove_imsis(draft, imei, Some(&[imsi]))?;
-            Code::TxnTooBig.unless(!draft.is_oversized())?;
         }
     }
     Ok(())

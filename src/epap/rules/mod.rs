@@ -53,7 +53,7 @@ pub(crate) fn execute(draft: &mut Draft, settings: &Settings, write: &Write) -> 
         let rows = draft.rows(kind.table());
         code.unless(rows <= before || limit(settings).is_none_or(|limit| rows <= limit.0))?;
     }
-    Code::TxnTooBig.unless(!draft.is_oversized())
+    Ok(())
 }
 
 fn dispatch(draft: &mut Draft, settings: &Settings, write: &Write) -> Result<()> {

@@ -53,7 +53,6 @@ fn apply(
     }?;
     Code::NoUpdates.unless(draft.has_effect())?;
     Code::InstanceLimit.unless(before.is_none_or(|most| records(draft) <= most))?;
-    Code::TxnTooBig.unless(!draft.is_oversized())?;
     Ok(done)
 }
 

@@ -18,9 +18,12 @@ use super::MESSAGE_BYTES_MAX;
 use super::request::Request;
 use super::session::Session;
 use crate::front::{Caller, Front, LINGER};
+use crate::memory;
 use crate::sds::code::Code;
 use crate::xml::escape;
 
+/// A request of up to this size is read even while memory is short.
+const SMALL_BYTES: u64 = 16 << 10;
 const WSDL: &str = include_str!("sds.wsdl");
 
 type Reply = hyper::Response<Full<Bytes>>;
@@ -95,6 +98,9 @@ async fn answer(
     }
     let mut message = None;
     if call.body().size_hint().lower() <= MESSAGE_BYTES_MAX as u64 {
+        if call.body().size_hint().upper().is_none_or(|bytes| bytes > SMALL_BYTES) {
+            memory::wait_for_room().await;
+        }
         let body = Limited::new(call.into_body(), MESSAGE_BYTES_MAX).collect();
         let Ok(body) = timeout(front.settings.get().stall_timeout_s.duration(), body).await else {
             return refuse(StatusCode::REQUEST_TIMEOUT, "the request was left half sent\n");

@@ -10,6 +10,7 @@ use super::MESSAGE_BYTES_MAX;
 use super::request::Request;
 use super::session::{Pending, Session};
 use crate::front::{Caller, Framer, Front, Outbox};
+use crate::memory;
 use crate::sds::code::Code;
 
 /// How many answers may wait. Beyond that the session stops reading requests.
@@ -45,6 +46,7 @@ pub(crate) async fn converse(front: Arc<Front>, caller: Caller) {
                 Request::refused(Code::InvalidXml.because(why), "")
             });
             let pending = session.handle(request, messages.closed()).await;
+            memory::wait_for_room_in(&answers).await;
             // Where an oversized message ends is not to be trusted, so nothing after it is read.
             if answers.send(pending).await.is_err() || message.is_err() {
                 break;

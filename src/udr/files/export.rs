@@ -18,6 +18,7 @@ use crate::udr::key::{Key, Type};
 use crate::udr::portability;
 
 const STEP_ROWS: usize = 128;
+const STEP_BYTES: usize = 128 << 10;
 const RANGES: &str =
     "MSISDN, IMSI, IMEI, MSISDN_RANGE, IMSI_RANGE, IMEI_RANGE, SPRNID, GRNID or SPRNID_GRNID";
 
@@ -189,6 +190,9 @@ impl Exporter for Export {
                 self.holder(tables, &key, value)?
                     .map(|holder| holder.to_xml(&self.settings) + "\n"),
             );
+            if text.len() >= STEP_BYTES {
+                break;
+            }
         }
         self.sections.extend(rows.next().transpose()?.map(|(key, _)| key.into()..section.end));
         Ok(true)

@@ -25,8 +25,6 @@ impl bulk::Command for Request {
         settings: &Settings,
     ) -> std::result::Result<Option<String>, Failure> {
         execute(draft, settings, self)?;
-        Code::TooBig
-            .unless(!draft.is_oversized(), "it changes more than one transaction can hold")?;
         Ok(None)
     }
 }

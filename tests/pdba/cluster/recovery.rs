@@ -40,9 +40,10 @@ fn a_backup_taken_under_load_brings_a_cluster_back_from_total_loss() {
         .acknowledged
         .iter()
         .filter(|(at, _)| *at <= level)
-        .map(|(_, dn)| format!("ent_sub(dn {dn})"))
+        .map(|(_, dn)| format!("ent_sub(dn {dn}, rn 7002)"))
         .collect();
     expected.sort();
+    expected.insert(0, "ent_entity(id 7002, type RN, pctype none)".into());
     assert_eq!(cluster[2].export(), expected);
     assert_eq!(cluster[2].cli(&["settings", "get", "dn_max"]).ok(), "9999999\n");
 }

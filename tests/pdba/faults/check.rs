@@ -10,7 +10,8 @@ use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
 use super::history::{Action, Event, Outcome, Value, Values};
 use crate::harness::PATIENCE;
 
-const LEAD_MICROSECONDS: i64 = 500_000;
+/// How long before the active a standby may apply a write that is never acknowledged.
+const LEAD_MICROSECONDS: i64 = 10_000_000;
 
 #[derive(Clone)]
 struct Database;

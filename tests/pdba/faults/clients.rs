@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ use crate::harness::{Pdbi, field, pdba, run};
 const REPLY_WAIT: Duration = Duration::from_millis(1500);
 const READ_KEYS: &str = "rtrv_sub(bdn 10000, edn 10009)";
 /// A padded transaction has this many more commands, each of about 250 bytes in the log.
-const PADDING_COMMANDS: usize = 60;
+pub const PADDING_COMMANDS: usize = 60;
 
 /// What all clients of a run share.
 pub struct Clients {
@@ -25,8 +25,10 @@ pub struct Clients {
     values: AtomicU64,
     pub history: Mutex<Vec<Event>>,
     pub acknowledged: AtomicU64,
-    /// While this is set, transactions are large, so that the log is soon purged.
-    pub padding: AtomicBool,
+    /// How many commands pad each transaction, so that the log is soon purged or its entries are large.
+    pub padding: AtomicUsize,
+    /// While this is set, the writers begin nothing.
+    pub paused: AtomicBool,
     pub stopped: AtomicBool,
 }
 
@@ -72,7 +74,8 @@ impl Clients {
             values: AtomicU64::new(1),
             history: Mutex::default(),
             acknowledged: AtomicU64::default(),
-            padding: AtomicBool::default(),
+            padding: AtomicUsize::default(),
+            paused: AtomicBool::default(),
             stopped: AtomicBool::default(),
         }
     }
@@ -105,16 +108,35 @@ impl Clients {
         Some((pdbi, is_active))
     }
 
+    pub fn is_active(&self, node: usize) -> bool {
+        self.connect(node, "single").is_some_and(|(_, is_active)| is_active)
+    }
+
     /// Writes to whichever node says that it is the active.
     pub fn write(&self, seed: u64, is_single: bool) {
         let mut random = StdRng::seed_from_u64(seed);
         let mode = if is_single { "single" } else { "normal" };
-        while self.goes_on(15) {
+        while self.goes_on(40) {
             let node = random.random_range(0..self.nodes.len());
             let Some((mut pdbi, true)) = self.connect(node, mode) else { continue };
             let step = if is_single { Self::write_pipelined } else { Self::write_in_transaction };
-            while self.goes_on(random.random_range(5..40)) && step(self, &mut pdbi, &mut random) {}
+            while self.goes_on(random.random_range(5..120))
+                && (self.paused.load(Ordering::Relaxed) || step(self, &mut pdbi, &mut random))
+            {
+            }
         }
+    }
+
+    /// Makes one write if the node is the active, after `before`, and says whether it was acknowledged.
+    pub fn write_once(&self, node: usize, before: impl FnOnce()) -> bool {
+        let Some((mut pdbi, true)) = self.connect(node, "single") else { return false };
+        let (value, keys) = (self.values.fetch_add(1, Ordering::Relaxed), [true; KEYS]);
+        before();
+        let called = self.now();
+        pdbi.send(&enter(dns(value, keys), value, ", timeout 1"));
+        let outcome = outcome(pdbi.try_receive());
+        self.record(called, Action::Write { value, keys, read_first: None, outcome });
+        matches!(outcome, Outcome::Acknowledged { .. })
     }
 
     fn new_write(&self, random: &mut StdRng) -> (Value, [bool; KEYS]) {
@@ -148,7 +170,7 @@ impl Clients {
         let Some(saw) = succeeds(pdbi).and_then(|_| read_keys(pdbi)) else { return false };
         self.record(called, Action::Read(saw));
 
-        let padding = if self.padding.load(Ordering::Relaxed) { PADDING_COMMANDS } else { 0 };
+        let padding = self.padding.load(Ordering::Relaxed);
         let pad = |line| enter((0..8).map(|dn| format!("3{line:04}{dn}")), value, "");
         let commands: Vec<_> = dns(value, keys)
             .map(|dn| enter([dn], value, ""))
@@ -164,15 +186,19 @@ impl Clients {
             let outcome = outcome(pdbi.try_receive());
             (outcome, matches!(outcome, Outcome::Acknowledged { .. }))
         };
+        // One that is larger than the usual is enough, once it may have been committed.
+        if padding > PADDING_COMMANDS && outcome != Outcome::NotWritten {
+            self.padding.store(0, Ordering::Relaxed);
+        }
         self.record(called, Action::Write { value, keys, read_first: Some(saw), outcome });
         is_usable
     }
 
     /// Reads from one node, whichever side it has.
     pub fn read(&self, node: usize) {
-        while self.goes_on(30) {
+        while self.goes_on(60) {
             let Some((mut pdbi, is_active)) = self.connect(node, "single") else { continue };
-            while self.goes_on(30) {
+            while self.goes_on(if is_active { 30 } else { 100 }) {
                 let called = self.now();
                 let Some(saw) = read_keys(&mut pdbi) else { break };
                 let action =
@@ -185,7 +211,7 @@ impl Clients {
     pub fn look_up(&self, card: Ipv4Addr) {
         let mut command = pdba();
         command.args(["lookup", "--json", "--card", &card.to_string()]).args((0..KEYS).map(key_dn));
-        while self.goes_on(150) {
+        while self.goes_on(400) {
             let (called, printed) = (self.now(), run(&mut command, b"").stdout);
             let answers = printed.lines().map(|line| serde_json::from_str(line).unwrap());
             if let Ok(answers) = <[serde_json::Value; KEYS]>::try_from(Vec::from_iter(answers)) {

@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use rustix::process::Signal;
-
 use crate::harness::{Cluster, Node, SmallDisk, eventually, field, flip_byte, run};
 
-fn many_dns() -> String {
+pub(super) fn many_dns() -> String {
     // Scattered, so that they take up room even when compressed.
     let dn = |count: u64| {
         format!("ent_sub(dn 49{:011}, rn 7)\n", count * 2_654_435_761 % 99_999_999_977)
@@ -14,13 +12,8 @@ fn many_dns() -> String {
     (0..40_000).map(dn).collect()
 }
 
-fn stop(node: &mut Node) {
-    node.signal(Signal::TERM);
-    node.wait();
-}
-
 /// Waits until a request gets a reply that holds `part`, through any restarts.
-fn comes_to_answer(node: &Node, request: &str, part: &str) {
+pub(super) fn comes_to_answer(node: &Node, request: &str, part: &str) {
     eventually(&format!("{request} gets {part}"), || {
         node.cli_with_input(&["shell", "--direct"], request.as_bytes())
             .stdout
@@ -77,21 +70,20 @@ fn a_node_starts_on_a_disk_that_filled_while_it_was_down() {
 #[test]
 fn a_write_that_meets_the_end_of_the_disk_is_not_acknowledged_and_costs_a_restart() {
     let mut node = Node::new(&[]);
-    node.track_syncs();
+    node.preload_shim();
     node.start();
     let mut pdbi = node.connect();
     pdbi.ok("ent_sub(dn 10000)");
-    std::fs::write(node.path("sync-fails"), "").unwrap();
+    node.set_in_shim("sync-fails", "");
     pdbi.send("ent_sub(dn 10001)");
-    assert!(pdbi.receive().is_none_or(|reply| reply.contains("rc 1024")));
+    assert!(pdbi.receive().is_none_or(|reply| !reply.contains("rc 0")));
     eventually("it says why", || node.log().contains("restarting on the reserve").then_some(()));
     comes_to_answer(&node, "ent_sub(dn 10002)", "rc 0");
     node.connect().ok("rtrv_sub(dn 10000)");
 
     // Told to stop, it stops even if it cannot flush.
-    std::fs::write(node.path("sync-fails"), "").unwrap();
-    node.signal(Signal::TERM);
-    assert!(!node.wait().success());
+    node.set_in_shim("sync-hangs", "");
+    assert!(!node.stop().success());
 }
 
 #[test]
@@ -116,7 +108,7 @@ fn an_active_with_a_full_disk_hands_over_until_too_few_have_room() {
 
 /// Flips a byte among the DNs of a node that has them all in one file.
 fn damage_a_table(node: &mut Node) {
-    stop(node);
+    node.stop();
     let file = node.files("tables", "sst").pop().unwrap();
     // After the history of changes, and before the file's index.
     flip_byte(&file, file.metadata().unwrap().len() * 3 / 4);
@@ -179,7 +171,8 @@ fn a_lone_node_says_that_it_is_damaged_and_keeps_its_files() {
     node.kill();
 
     flip_byte(&node.files("log", "log").pop().unwrap(), 10);
-    run(node.serve().env("PDBA_LOG", "off"), b"").fails_with(&["needs a backup", "Corruption"]);
+    run(node.serve().env("PDBA_LOG", "off"), b"")
+        .fails_with(&["needs a backup", "has lost what was synced"]);
     assert!(!node.path("data/damaged").exists());
 }
 

@@ -2,11 +2,19 @@
 
 mod check;
 mod clients;
+mod copies;
 mod disks;
+mod harm;
 mod history;
+mod links;
+mod losses;
+mod main_job;
 mod nemesis;
 mod overload;
 mod run;
+mod sizes;
+mod stalls;
+mod surroundings;
 mod upgrade;
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
@@ -14,15 +22,20 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use nemesis::Fault;
 use run::{Plan, Run};
 
+use crate::harness::Harm;
+
 fn holds(seed: u64, faults: &[Fault]) {
-    let plan = Plan { seed, faults: faults.to_vec(), planted: None };
+    let plan = Plan { seed, faults: faults.to_vec(), ..Plan::default() };
     Run::start(plan).finish().unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
 }
 
 #[test]
 fn the_promises_hold_through_crashes_and_pauses() {
     use Fault::*;
-    holds(1, &[KillOne, KillActive, KillAll, Pause, PowerLossOne, PowerLossAll, TornLog, KillCard]);
+    holds(
+        1,
+        &[KillOne, KillActive, KillAll, Pause, PowerLossOne, PowerLossAll, TornLogs, KillCard],
+    );
 }
 
 #[test]
@@ -41,6 +54,20 @@ fn the_promises_hold_through_disk_faults_and_new_members() {
 }
 
 #[test]
+fn the_promises_hold_through_lost_files_old_folders_and_clones() {
+    use Fault::*;
+    let faults = [Harm::ALL.map(LostLogFile), Harm::ALL.map(LostTables)].concat();
+    holds(5, &[&faults[..], &[OldFolder, Cloned, MixedWithDamage]].concat());
+}
+
+#[test]
+fn the_promises_hold_through_stalled_disks_odd_links_and_stepped_clocks() {
+    use Fault::*;
+    let links = [LargePacketsLost, RepliesLost, LateReplies];
+    holds(6, &[&links[..], &[HungDisk, SlowDisk, ClockStep, LargeTransactions, Mixed]].concat());
+}
+
+#[test]
 #[cfg_attr(not(debug_assertions), ignore = "a release build has no crash points")]
 fn the_promises_hold_through_a_crash_at_each_named_point() {
     holds(4, &nemesis::CRASH_POINTS.map(Fault::CrashAt));
@@ -51,9 +78,9 @@ mod planted {
     use super::*;
 
     /// A bug shows only if a fault meets it at the right moment, so there are several faults and seeds.
-    fn is_caught(bug: &'static str, fault: Fault, signs: &[&str]) {
-        let violation = (0..20).find_map(|seed| {
-            Run::start(Plan { seed, faults: vec![fault; 2], planted: Some(bug) }).finish().err()
+    fn is_caught(planted: &'static [&'static str], fault: Fault, signs: &[&str]) {
+        let violation = (0..60).find_map(|seed| {
+            Run::start(Plan { seed, faults: vec![fault; 2], planted, release: None }).finish().err()
         });
         let violation = violation.expect("the bug was not caught");
         assert!(signs.iter().any(|sign| violation.contains(sign)), "{violation}");
@@ -62,22 +89,33 @@ mod planted {
     #[test]
     fn acknowledging_before_the_quorum_is_caught() {
         // If no failover loses the write, a read has missed it.
-        is_caught("no-quorum", Fault::Isolate, &["is lost", "not strictly serializable"]);
+        is_caught(&["no-quorum"], Fault::Isolate, &["is lost", "not strictly serializable"]);
     }
 
     #[test]
     fn dropping_the_fsync_is_caught() {
-        is_caught("no-fsync", Fault::PowerLossAll, &["is lost"]);
+        // Otherwise the nodes would notice, and stop.
+        is_caught(&["no-fsync", "trusting-log"], Fault::PowerLossAll, &["is lost"]);
     }
 
     #[test]
     fn reading_without_the_lease_is_caught() {
-        is_caught("no-lease", Fault::Isolate, &["not strictly serializable"]);
+        is_caught(&["no-lease"], Fault::Isolate, &["not strictly serializable"]);
+    }
+
+    #[test]
+    fn a_lease_that_counts_requests_which_never_arrived_is_caught() {
+        is_caught(&["credulous-lease"], Fault::LateReplies, &["not strictly serializable"]);
+    }
+
+    #[test]
+    fn a_log_that_does_not_miss_a_file_is_caught() {
+        is_caught(&["trusting-log"], Fault::LostLogFile(Harm::Missing), &["is lost"]);
     }
 
     #[test]
     fn skipping_the_predecessor_check_is_caught() {
-        is_caught("no-predecessor-check", Fault::LostProposal, &["not strictly serializable"]);
+        is_caught(&["no-predecessor-check"], Fault::LostProposal, &["not strictly serializable"]);
     }
 }
 

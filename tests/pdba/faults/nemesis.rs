@@ -1,19 +1,23 @@
 //! The faults. Each is inflicted, held for a while, and then mended.
 
+use std::net::IpAddr;
 use std::sync::atomic::Ordering;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
 
-use super::run::{Run, VOTERS};
-use crate::harness::{eventually, flip_byte};
+use super::clients::PADDING_COMMANDS;
+use super::run::{LEASE, Run, VOTERS};
+use crate::harness::{Fate, Harm, eventually, this_build};
 
-pub const CRASH_POINTS: [&str; 7] = [
+pub const CRASH_POINTS: [&str; 9] = [
+    "before-listing",
     "before-append",
+    "before-sync",
     "after-append",
     "after-apply",
     "before-purge",
@@ -32,7 +36,8 @@ pub enum Fault {
     Pause,
     PowerLossOne,
     PowerLossAll,
-    TornLog,
+    /// The power of all nodes fails in the middle of their writes.
+    TornLogs,
     CrashAt(&'static str),
     /// Cuts the active off.
     Isolate,
@@ -41,6 +46,19 @@ pub enum Fault {
     /// Two nodes cannot reach one another, but both reach the third.
     Partial,
     Delay,
+    /// No more delay than the lease allows for, since healing needs a steady active.
+    SlowLinks,
+    /// What a node sends arrives only if it is small.
+    LargePacketsLost,
+    /// A node's requests arrive, but not their answers.
+    RepliesLost,
+    /// The active's last entry is answered late, and then it is cut off.
+    LateReplies,
+    HungDisk,
+    SlowDisk,
+    /// A node's time of day jumps by up to a day, and later back.
+    ClockStep,
+    LargeTransactions,
     Switchovers,
     TargetDies,
     LostProposal,
@@ -49,14 +67,28 @@ pub enum Fault {
     FullDisk,
     FlipInTables,
     FlipInLog,
-    /// A network fault, and during it one of the processes'.
+    LostLogFile(Harm),
+    LostTables(Harm),
+    /// A node's whole folder is put back from a copy.
+    OldFolder,
+    /// A copy of a node runs beside it while the active fails.
+    Cloned,
+    /// A fault of the links, a clock or the load, and during it a brief one.
     Mixed,
+    /// The same, with damage to a node's files in place of the brief one.
+    MixedWithDamage,
+    /// Restarts a node with this build, after SIGTERM or a crash.
+    Upgrade(usize),
+    /// Hands the lead to a node.
+    Lead(usize),
+    /// No fault: the cluster must come to this feature level.
+    FeatureLevel(u32),
 }
 
 use Fault::*;
 
-const OF_NETWORK: [Fault; 4] = [Isolate, OneWay, Partial, Delay];
-const OF_PROCESSES: [Fault; 10] = [
+pub const OF_NETWORK: [Fault; 6] = [Isolate, OneWay, Partial, Delay, LargePacketsLost, RepliesLost];
+pub const OF_PROCESSES: [Fault; 10] = [
     KillOne,
     KillActive,
     KillAll,
@@ -64,20 +96,36 @@ const OF_PROCESSES: [Fault; 10] = [
     Pause,
     PowerLossOne,
     PowerLossAll,
-    TornLog,
+    TornLogs,
     Switchovers,
     TargetDies,
 ];
-const OTHERS: [Fault; 6] = [LostProposal, WipedDisk, NewReplica, FullDisk, FlipInTables, FlipInLog];
+const OF_LOAD: [Fault; 2] = [ClockStep, LargeTransactions];
+const OF_PACE: [Fault; 2] = [HungDisk, SlowDisk];
+const OTHERS: [Fault; 6] = [LostProposal, WipedDisk, NewReplica, FullDisk, LateReplies, Cloned];
+/// Of a large transaction, which comes to about 2 MiB with the rows that it replaces.
+const LARGE_COMMANDS: usize = 3000;
+
+fn damages(random: &mut StdRng) -> [Fault; 5] {
+    let [log, tables] = [(); 2].map(|()| *Harm::ALL.choose(random).unwrap());
+    [FlipInTables, FlipInLog, LostLogFile(log), LostTables(tables), OldFolder]
+}
 
 pub fn draw(seed: u64, count: usize) -> Vec<Fault> {
     let mut random = StdRng::seed_from_u64(!seed);
     let draw = |_| {
         let crashes = [(); 2].map(|()| CrashAt(CRASH_POINTS.choose(&mut random).unwrap()));
-        let all = [&OF_NETWORK[..], &OF_PROCESSES, &OTHERS, &crashes, &[Mixed; 8]].concat();
+        // A release build has none.
+        let crashes = if std::env::var_os("PDBA_PROGRAM").is_some() { &[][..] } else { &crashes };
+        let alone = [&OF_NETWORK[..], &OF_PROCESSES, &OF_LOAD, &OF_PACE, &OTHERS, crashes].concat();
+        let all = [&alone[..], &damages(&mut random), &[Mixed; 10], &[MixedWithDamage; 2]].concat();
         *all.choose(&mut random).unwrap()
     };
     (0..count).map(draw).collect()
+}
+
+fn knob(fault: Fault) -> &'static str {
+    if fault == HungDisk { "sync-hangs" } else { "sync-takes" }
 }
 
 impl Run {
@@ -85,22 +133,22 @@ impl Run {
         self.random.random_range(0..VOTERS)
     }
 
-    fn other_than(&mut self, node: usize) -> usize {
+    pub(super) fn other_than(&mut self, node: usize) -> usize {
         (node + self.random.random_range(1..VOTERS)) % VOTERS
     }
 
     /// Or any node, if there is none just now.
-    fn active(&mut self) -> usize {
+    pub(super) fn active(&mut self) -> usize {
         let any = self.any();
-        (0..VOTERS).find(|node| self.cluster[*node].is_active()).unwrap_or(any)
+        (0..VOTERS).find(|node| self.clients.is_active(*node)).unwrap_or(any)
     }
 
-    fn hold(&mut self, milliseconds: std::ops::Range<u64>) {
+    pub(super) fn hold(&mut self, milliseconds: std::ops::Range<u64>) {
         sleep(Duration::from_millis(self.random.random_range(milliseconds)));
     }
 
     /// Kills nodes at one instant, and starts them again after `meanwhile`.
-    fn crash(&mut self, nodes: &[usize], meanwhile: impl Fn(&mut Self, usize)) {
+    pub(super) fn crash(&mut self, nodes: &[usize], meanwhile: impl Fn(&mut Self, usize)) {
         nodes.iter().for_each(|node| self.cluster[*node].signal(Signal::KILL));
         for node in nodes {
             self.cluster[*node].wait();
@@ -111,13 +159,12 @@ impl Run {
     }
 
     fn lose_power(&mut self, node: usize) {
-        // What was not synced is gone, or all but a torn piece of it.
-        let kept = if self.random.random() { 0 } else { self.random.random_range(0..200) };
-        self.cluster[node].lose_unsynced(kept);
+        self.cluster[node].lose_unsynced(&mut self.random);
     }
 
     pub fn inflict(&mut self, fault: Fault) {
         let (any, active) = (self.any(), self.active());
+        self.note(fault);
         match fault {
             KillOne => self.crash(&[any], |_, _| ()),
             KillActive => self.crash(&[active], |_, _| ()),
@@ -125,29 +172,54 @@ impl Run {
             KillCard => self.card.restart(),
             PowerLossOne => self.crash(&[any], Self::lose_power),
             PowerLossAll => self.crash(&[0, 1, 2], Self::lose_power),
-            TornLog => self.crash(&[any], |run, node| {
-                run.cluster[node].lose_unsynced(0);
-                run.cluster[node].tear_log(run.random.random_range(1..60));
-            }),
+            TornLogs => {
+                self.cluster.nodes[..VOTERS].iter().for_each(|it| it.set_in_shim("sync-hangs", ""));
+                self.hold(50..300);
+                self.crash(&[0, 1, 2], |run, node| {
+                    run.cluster[node].clear_in_shim("sync-hangs");
+                    run.lose_power(node);
+                });
+            }
             Pause => {
                 self.cluster[active].signal(Signal::STOP);
                 self.hold(600..1600);
                 self.cluster[active].signal(Signal::CONT);
             }
             CrashAt(point) => self.crash_at(point, any),
-            Isolate | OneWay | Partial | Delay => {
-                self.break_network(fault, active);
-                self.hold(900..1800);
-                self.cluster.heal();
+            Isolate | OneWay | Partial | Delay | SlowLinks | LargePacketsLost | RepliesLost
+            | ClockStep => self.during(fault, |run| run.hold(900..1800)),
+            LargeTransactions => self.during(fault, |run| {
+                let padding = || run.clients.padding.load(Ordering::Relaxed);
+                eventually("one has been sent", || (padding() == 0).then_some(()));
+            }),
+            LateReplies => self.answer_late(active),
+            HungDisk | SlowDisk => {
+                let node = self.stall_disk(fault, active);
+                // The other two must carry on by themselves.
+                self.cluster.active_among(&Vec::from_iter((0..VOTERS).filter(|it| *it != node)));
+                self.writes_go_on();
+                self.mend_disk(fault, node);
             }
             Mixed => {
-                let first = *OF_NETWORK.choose(&mut self.random).unwrap();
-                let second = *OF_PROCESSES.choose(&mut self.random).unwrap();
-                self.break_network(first, active);
-                self.hold(0..700);
-                self.inflict(second);
-                self.hold(0..700);
-                self.cluster.heal();
+                let first = *[&OF_NETWORK[..], &OF_LOAD].concat().choose(&mut self.random).unwrap();
+                let second =
+                    *[&OF_PROCESSES[..], &OF_PACE].concat().choose(&mut self.random).unwrap();
+                self.during(first, |run| {
+                    run.hold(0..700);
+                    if OF_PACE.contains(&second) {
+                        let node = run.stall_disk(second, active);
+                        run.hold(500..2000);
+                        run.mend_disk(second, node);
+                    } else {
+                        run.inflict(second);
+                    }
+                    run.hold(0..700);
+                });
+            }
+            MixedWithDamage => {
+                let first = *[SlowLinks, ClockStep].choose(&mut self.random).unwrap();
+                let second = *damages(&mut self.random).choose(&mut self.random).unwrap();
+                self.during(first, |run| run.inflict(second));
             }
             Switchovers => {
                 for _ in 0..6 {
@@ -178,7 +250,95 @@ impl Run {
             }
             FlipInTables => self.flip(any, "tables", "sst"),
             FlipInLog => self.flip(any, "log", "log"),
+            LostLogFile(harm) => self.lose_log_file(active, harm),
+            LostTables(harm) => self.lose_tables(any, harm),
+            OldFolder => self.put_folder_back(any),
+            Cloned => self.run_a_clone(any, active),
+            Upgrade(node) => {
+                if self.random.random() {
+                    _ = self.cluster[node].stop()
+                } else {
+                    self.cluster[node].kill()
+                }
+                self.cluster[node].program = this_build();
+                self.cluster[node].launch();
+            }
+            FeatureLevel(level) => eventually("the feature level rises", || {
+                (self.cluster[any].status()["feature_level"] == level).then_some(())
+            }),
+            Lead(node) => eventually("it takes over", || {
+                self.cluster[node]
+                    .cli(&["switchover", "--to", &format!("n{node}")])
+                    .success
+                    .then_some(())
+            }),
         }
+    }
+
+    /// Holds a fault of the links, a clock or the load for as long as `meanwhile` takes.
+    fn during(&mut self, fault: Fault, meanwhile: impl FnOnce(&mut Self)) {
+        let (any, active) = (self.any(), self.active());
+        self.note(fault);
+        match fault {
+            ClockStep => {
+                self.cluster[any].set_in_shim("clock", self.random.random_range(-86_400..86_400))
+            }
+            LargeTransactions => self.clients.padding.store(LARGE_COMMANDS, Ordering::Relaxed),
+            _ => self.break_network(fault, active),
+        }
+        meanwhile(self);
+        match fault {
+            ClockStep => self.cluster[any].clear_in_shim("clock"),
+            _ => self.clients.padding.store(0, Ordering::Relaxed),
+        }
+        self.cluster.heal();
+    }
+
+    fn stall_disk(&mut self, fault: Fault, active: usize) -> usize {
+        let node = if self.random.random_ratio(3, 4) { active } else { self.any() };
+        self.note(fault);
+        self.cluster[node].set_in_shim(knob(fault), self.random.random_range(300..1500));
+        node
+    }
+
+    fn mend_disk(&self, fault: Fault, node: usize) {
+        self.cluster[node].clear_in_shim(knob(fault));
+    }
+
+    /// The first answer has the active tell the other standby of the commit. The second must not count
+    /// as an answer to that, which never arrives.
+    fn answer_late(&mut self, active: usize) {
+        self.clients.paused.store(true, Ordering::Relaxed);
+        self.hold(150..151);
+        let others = [1, 2].map(|step| (active + step) % VOTERS);
+        let [of_active, of_first] = [active, others[0]].map(|it| IpAddr::from(self.cluster[it].ip));
+        let (clients, proxies) = (&self.clients, &self.cluster.proxies);
+        let break_links = || {
+            let start = Instant::now();
+            proxies.rule(move |way, _| match start.elapsed().div_duration_f32(LEASE) {
+                ..0.06 if way.from == of_active => Fate::Passes,
+                ..0.3 if way.to == of_active => Fate::Arrives(
+                    start + LEASE.mul_f32(if way.from == of_first { 0.78 } else { 0.84 }),
+                ),
+                _ if [way.from, way.to].contains(&of_active) => Fate::IsHeld,
+                _ => Fate::Passes,
+            });
+        };
+        // It renews the lease, which then lasts until the first answer.
+        clients.write_once(active, || ());
+        sleep(LEASE / 50);
+        std::thread::scope(|scope| {
+            scope.spawn(|| clients.write_once(active, break_links));
+            // The old active believes in its lease for moments only.
+            let takes_write = |_| {
+                sleep(LEASE / 100);
+                others.iter().any(|node| clients.write_once(*node, || ()))
+            };
+            eventually("another node takes a write", || (0..300).any(takes_write).then_some(()));
+        });
+        self.hold(200..201);
+        self.clients.paused.store(false, Ordering::Relaxed);
+        self.cluster.heal();
     }
 
     fn break_network(&mut self, fault: Fault, active: usize) {
@@ -190,6 +350,15 @@ impl Run {
             OneWay => (0..VOTERS).for_each(|to| self.cluster.cut(one, to)),
             Partial => {
                 [(one, other), (other, one)].into_iter().for_each(|(a, b)| self.cluster.cut(a, b))
+            }
+            SlowLinks => self.cluster.proxies.delay(LEASE / 20),
+            LargePacketsLost | RepliesLost => {
+                let ip = IpAddr::from(self.cluster[one].ip);
+                self.cluster.proxies.rule(move |way, bytes| match fault {
+                    LargePacketsLost if way.from == ip && bytes > 400 => Fate::IsHeld,
+                    RepliesLost if way.to == ip && way.is_reply => Fate::IsHeld,
+                    _ => Fate::Passes,
+                })
             }
             _ => {
                 self.cluster.proxies.delay(Duration::from_millis(self.random.random_range(5..150)))
@@ -205,10 +374,10 @@ impl Run {
         pdbi
     }
 
-    fn pad_until(&mut self, what: &str, mut is_enough: impl FnMut(&mut Self) -> bool) {
-        self.clients.padding.store(true, Ordering::Relaxed);
+    pub(super) fn pad_until(&mut self, what: &str, mut is_enough: impl FnMut(&mut Self) -> bool) {
+        self.clients.padding.store(PADDING_COMMANDS, Ordering::Relaxed);
         eventually(what, || is_enough(self).then_some(()));
-        self.clients.padding.store(false, Ordering::Relaxed);
+        self.clients.padding.store(0, Ordering::Relaxed);
     }
 
     fn crash_at(&mut self, point: &'static str, node: usize) {
@@ -221,7 +390,7 @@ impl Run {
             return self.replace(node, Some(point));
         }
         self.cluster[node].set_fault(point);
-        if point.ends_with("purge") {
+        if point.ends_with("purge") || point.ends_with("listing") {
             self.pad_until(point, |run| run.cluster[node].has_exited());
         }
         self.cluster[node].wait();
@@ -271,21 +440,5 @@ impl Run {
         self.hold(0..300);
         self.cluster[new].kill();
         self.member(&["remove", &name], "there is no member");
-    }
-
-    /// Damages the first record of each file, which the node reads as it starts.
-    fn flip(&mut self, node: usize, part: &str, extension: &str) {
-        let healings = |run: &Self| run.cluster[node].log().matches("has healed").count();
-        let before = healings(self);
-        if part == "tables" {
-            // Stopping flushes them, so that there is a file.
-            self.cluster[node].signal(Signal::TERM);
-            self.cluster[node].wait();
-        } else {
-            self.cluster[node].kill();
-        }
-        self.cluster[node].files(part, extension).iter().for_each(|file| flip_byte(file, 10));
-        self.cluster[node].launch();
-        eventually("the node heals", || (healings(self) > before).then_some(()));
     }
 }

@@ -2,11 +2,12 @@
 
 use std::collections::HashSet;
 use std::fmt::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -15,19 +16,22 @@ use super::check::check;
 use super::clients::Clients;
 use super::history::{Value, marker_dn};
 use super::nemesis::Fault;
-use crate::harness::{Card, Cluster, SmallDisk, eventually, field};
+use crate::harness::{Card, Cluster, SmallDisk, eventually, field, pdba_at, this_build};
 
 pub const VOTERS: usize = 3;
+pub const LEASE: Duration = Duration::from_millis(500);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Plan {
     pub seed: u64,
     pub faults: Vec<Fault>,
-    pub planted: Option<&'static str>,
+    pub planted: &'static [&'static str],
+    /// The program that the nodes and the card begin with, unless it is this build.
+    pub release: Option<PathBuf>,
 }
 
 pub struct Run {
-    plan: Plan,
+    pub plan: Plan,
     pub random: StdRng,
     pub clients: Arc<Clients>,
     threads: Vec<JoinHandle<()>>,
@@ -35,6 +39,8 @@ pub struct Run {
     pub cluster: Cluster,
     /// One for each voter, if the plan fills any.
     pub disks: Vec<SmallDisk>,
+    /// How often a node's files have been damaged on purpose.
+    pub harms: usize,
     /// When each fault began.
     diary: String,
     keeps_evidence: bool,
@@ -42,21 +48,27 @@ pub struct Run {
 
 impl Run {
     pub fn start(plan: Plan) -> Self {
-        let mut cluster = Cluster::new(VOTERS, &["--lease-ms", "500", "--log-mib", "0"]);
+        let mut cluster =
+            Cluster::new(VOTERS, &["--lease-ms", &LEASE.as_millis().to_string(), "--log-mib", "0"]);
+        let program = plan.release.clone().unwrap_or_else(this_build);
         let mut disks = Vec::new();
         for node in &mut cluster.nodes {
-            node.track_syncs();
+            node.program.clone_from(&program);
+            node.preload_shim();
             node.take_faults();
             disks.extend(plan.faults.contains(&Fault::FullDisk).then(|| SmallDisk::under(node)));
             node.launch();
         }
-        let settle = ["settings", "set", "durability_timeout_ms", "1000"];
-        eventually("there is an active", || cluster[0].cli(&settle).success.then_some(()));
-        cluster.in_step();
-        for (node, bug) in cluster.nodes.iter().zip(plan.planted.iter().cycle()) {
-            node.set_fault(bug);
+        for [name, value] in [["durability_timeout_ms", "1000"], ["txn_commands_max", "10000"]] {
+            let set = ["settings", "set", name, value];
+            eventually("there is an active", || cluster[0].cli(&set).success.then_some(()));
         }
-        let card = Card::start(&Vec::from_iter(&cluster.nodes), "east 0001", &[]);
+        cluster.in_step();
+        for node in &cluster.nodes {
+            plan.planted.iter().for_each(|bug| node.set_fault(bug));
+        }
+        let card =
+            Card::start_with(pdba_at(&program), &Vec::from_iter(&cluster.nodes), "east 0001", &[]);
 
         let clients = Arc::new(Clients::new(cluster.nodes.iter().map(|node| node.ip).collect()));
         let spawn = |work: Box<dyn FnOnce(&Clients) + Send>| {
@@ -69,7 +81,22 @@ impl Run {
         let mut threads: Vec<_> = (0..4).map(writer).chain((0..VOTERS).map(reader)).collect();
         threads.push(spawn(Box::new(move |it| it.look_up(card_ip))));
         let (random, diary) = (StdRng::seed_from_u64(seed), String::new());
-        Self { plan, random, clients, threads, card, cluster, disks, diary, keeps_evidence: false }
+        Self {
+            plan,
+            random,
+            clients,
+            threads,
+            card,
+            cluster,
+            disks,
+            harms: 0,
+            diary,
+            keeps_evidence: false,
+        }
+    }
+
+    pub fn note(&mut self, fault: Fault) {
+        writeln!(self.diary, "{} {fault:?}", self.clients.now()).unwrap();
     }
 
     pub fn writes_go_on(&self) {
@@ -91,7 +118,6 @@ impl Run {
     pub fn finish(mut self) -> Result<(), String> {
         self.writes_go_on();
         for fault in self.plan.faults.clone() {
-            writeln!(self.diary, "{} {fault:?}", self.clients.now()).unwrap();
             self.inflict(fault);
             self.writes_go_on();
             self.all_serve();
@@ -99,7 +125,7 @@ impl Run {
         self.clients.stopped.store(true, Ordering::Relaxed);
         self.threads.drain(..).for_each(|thread| thread.join().unwrap());
         let verdict = self.judge();
-        self.keeps_evidence = verdict.is_err() && self.plan.planted.is_none();
+        self.keeps_evidence = verdict.is_err() && self.plan.planted.is_empty();
         verdict
     }
 
@@ -124,9 +150,21 @@ impl Run {
         if statuses.iter().any(|status| !["loading", "resync", "coherent"].contains(&&**status)) {
             return Err(format!("the card has been {statuses:?}"));
         }
+        if self.plan.planted.is_empty() {
+            self.check_healings()?;
+        }
         self.cluster[0].cli(&["verify"]).ok();
         eprintln!("seed {}: {} operations, {level} levels", self.plan.seed, history.len());
         Ok(())
+    }
+
+    /// A node that takes a crash for damage heals, but would not if the others did the same.
+    fn check_healings(&self) -> Result<(), String> {
+        let healings =
+            self.cluster.nodes.iter().map(|it| it.log().matches("starting afresh").count());
+        let (healings, harms) = (healings.sum::<usize>(), self.harms);
+        let excess = || format!("nodes have started afresh {healings} times, for {harms} harms");
+        (healings <= harms).then_some(()).ok_or_else(excess)
     }
 
     fn keep_evidence(&self) -> std::io::Result<()> {

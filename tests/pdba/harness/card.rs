@@ -20,10 +20,13 @@ pub struct Card {
 impl Card {
     /// `name` is the CLLI and the location. Every card answers look-ups.
     pub fn start(from: &[&Node], name: &str, flags: &[&str]) -> Self {
+        Self::start_with(pdba(), from, name, flags)
+    }
+
+    pub fn start_with(mut command: Command, from: &[&Node], name: &str, flags: &[&str]) -> Self {
         let (ip, folder) = (unique_ip(), TempDir::new().unwrap());
         let (clli, cardloc) = name.split_once(' ').unwrap();
         let from = from.iter().map(|node| node.ip.to_string()).collect::<Vec<_>>().join(",");
-        let mut command = pdba();
         command.args(["dsm", "--from", &from, "--clli", clli, "--cardloc", cardloc]).args(flags);
         command
             .args(["--listen", &ip.to_string(), "--lookup-port", "5890"])

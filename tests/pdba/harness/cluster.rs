@@ -73,6 +73,17 @@ impl Cluster {
         node
     }
 
+    /// A node with a copy of another's folder and its name, at an address of its own. It is not started.
+    pub fn clone_of(&self, node: usize) -> Node {
+        let mut clone = Node::new(&[]);
+        let own = format!("n{node}={}:5874", clone.ip);
+        let flags =
+            self[node].flags.iter().filter(|it| !it.starts_with("--reserve") && *it != "48");
+        clone.flags = flags.map(|flag| flag.replace(&self.entry(node), &own)).collect();
+        clone.put_back(&self[node].copy_while_running());
+        clone
+    }
+
     /// `NAME=HOST:PORT`.
     pub fn entry(&self, node: usize) -> String {
         format!("n{node}={}:{PORT}", self[node].ip)

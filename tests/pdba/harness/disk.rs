@@ -1,29 +1,31 @@
-//! What can happen to a node's disk: a power loss, a flipped byte, running out of room.
+//! What can happen to a node's disk: damage to a file, a folder put back, running out of room.
 
-use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
-use std::os::unix::fs::{FileExt, MetadataExt, symlink};
+use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::LazyLock;
 
 use super::{Node, run};
 
-static SHIM: LazyLock<PathBuf> = LazyLock::new(|| {
-    let built = Path::new(env!("CARGO_TARGET_TMPDIR")).join("synced.so");
-    // Renamed into place, since the nodes of another run may have it loaded.
-    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let mut rustc = Command::new("rustc");
-    rustc.args(["--edition=2024", "--crate-type=cdylib", "tests/shim/synced.rs", "-o"]);
-    run(rustc.arg(folder.path().join("synced.so")), b"").ok();
-    fs::rename(folder.path().join("synced.so"), &built).unwrap();
-    built
-});
+/// Files and folders.
+pub(super) fn paths_under(folder: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
+    paths.flat_map(|path| paths_under(&path).into_iter().chain([path])).collect()
+}
 
-fn files_under(folder: &Path) -> Vec<PathBuf> {
-    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
+/// What can become of a file that had been synced.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Harm {
+    Missing,
+    Shortened,
+    Zeroed,
+    /// It is replaced by what [`Node::copy_folder`] has kept.
+    Older,
+}
+
+impl Harm {
+    pub const ALL: [Self; 4] = [Self::Missing, Self::Shortened, Self::Zeroed, Self::Older];
 }
 
 pub fn flip_byte(path: &Path, offset: u64) {
@@ -33,44 +35,47 @@ pub fn flip_byte(path: &Path, offset: u64) {
 }
 
 impl Node {
-    /// Must come before the node's first start, for [`Self::lose_unsynced`].
-    pub fn track_syncs(&mut self) {
-        self.env.extend([("LD_PRELOAD", SHIM.clone()), ("SYNCED_JOURNAL", self.path("synced"))]);
+    /// Keeps a copy of the folder of a node that is not running, or is stopped by a signal.
+    pub fn copy_folder(&self) -> PathBuf {
+        _ = fs::remove_dir_all(self.path("copy"));
+        let mut copy = Command::new("cp");
+        run(
+            copy.args(["-rL", "--sparse=always"]).args([self.path("data"), self.path("copy")]),
+            b"",
+        )
+        .ok();
+        self.path("copy")
     }
 
-    /// Cuts each file of a killed node back to what was synced, plus `kept` bytes.
-    pub fn lose_unsynced(&self, kept: u64) {
-        let journal = fs::read_to_string(self.path("synced")).unwrap();
-        let synced: HashMap<_, _> =
-            journal.lines().filter_map(|line| line.split_once('=')).collect();
-        for path in files_under(&self.path("data")) {
-            let file = File::options().write(true).open(path).unwrap();
-            let facts = file.metadata().unwrap();
-            let synced = synced.get(&*format!("{} {:?}", facts.ino(), facts.created().ok()));
-            let length = synced.map_or(0, |length| length.parse().unwrap()) + kept;
-            file.set_len(length.min(facts.len())).unwrap();
+    /// Replaces all that the folder holds.
+    pub fn put_back(&self, copy: &Path) {
+        fs::create_dir_all(self.path("data")).unwrap();
+        self.wipe();
+        run(Command::new("cp").arg("-r").args([copy.join("."), self.path("data/")]), b"").ok();
+    }
+
+    /// `file` is in the folder.
+    pub fn harm(&self, file: &Path, harm: Harm) {
+        let bytes = fs::read(file).unwrap();
+        let used = bytes.iter().rposition(|byte| *byte != 0).unwrap_or(0);
+        let older = self.path("copy").join(file.strip_prefix(self.path("data")).unwrap());
+        match harm {
+            Harm::Missing => fs::remove_file(file),
+            Harm::Shortened => fs::write(file, &bytes[..used / 2]),
+            Harm::Zeroed => fs::write(file, vec![0; bytes.len()]),
+            Harm::Older => fs::write(file, fs::read(older).unwrap_or_default()),
         }
+        .unwrap();
     }
 
     /// The files with this extension under `data/log` or `data/tables` that hold anything, oldest first.
     pub fn files(&self, part: &str, extension: &str) -> Vec<PathBuf> {
-        let mut files = files_under(&self.path("data").join(part));
+        let mut files = paths_under(&self.path("data").join(part));
         files.retain(|path| {
             path.extension().is_some_and(|it| it == extension) && path.metadata().unwrap().len() > 0
         });
         files.sort();
         files
-    }
-
-    /// Ends a killed node's log with the start of a record, as a write that was cut short would.
-    pub fn tear_log(&self, bytes: usize) {
-        let path = self.files("log", "log").pop().unwrap();
-        let mut file = File::options().append(true).open(path).unwrap();
-        // RocksDB writes in blocks of 32 KiB, and starts no record in their last six bytes.
-        let room = (32 << 10) - file.metadata().unwrap().len() as usize % (32 << 10);
-        let (checksum, length) = ([0xab; 4], (room.saturating_sub(7) as u16).to_le_bytes());
-        let record = [&checksum[..], &length, &[1], &vec![0xcd; bytes]].concat();
-        file.write_all(&record[..bytes.min(room - 1)]).unwrap();
     }
 }
 

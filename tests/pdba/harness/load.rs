@@ -50,7 +50,7 @@ fn write(client: usize, ips: &[Ipv4Addr], shared: &Shared) -> History {
             continue;
         };
         let sent: Vec<_> = dns.by_ref().take(1 + client * 3).collect();
-        sent.iter().for_each(|dn| pdbi.send(&format!("ent_sub(dn {dn})")));
+        sent.iter().for_each(|dn| pdbi.send(&format!("ent_sub(dn {dn}, rn 7002)")));
         let mut is_usable = true;
         for dn in sent {
             let reply = pdbi.receive().unwrap_or_default();

@@ -9,11 +9,13 @@ mod load;
 mod node;
 mod pdbi;
 mod peer;
+mod power;
 mod proxy;
 mod sds;
 
 use std::io::Write;
 use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
@@ -21,11 +23,12 @@ use std::time::{Duration, Instant};
 pub use browser::Browser;
 pub use card::Card;
 pub use cluster::Cluster;
-pub use disk::{SmallDisk, flip_byte};
+pub use disk::{Harm, SmallDisk, flip_byte};
 pub use load::Load;
 pub use node::Node;
 pub use pdbi::{Pdbi, field};
 pub use peer::{Peer, program};
+pub use proxy::Fate;
 pub use sds::{Sds, Wire};
 
 /// How long anything may take before a test calls it stuck. No test measures speed.
@@ -48,12 +51,23 @@ pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
             return value;
         }
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(20));
+        // Most checks start a process, which would take the processors from the nodes.
+        let pauses = [20, 200].map(Duration::from_millis);
+        std::thread::sleep((started.elapsed() / 3).clamp(pauses[0], pauses[1]));
     }
 }
 
 pub fn pdba() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_pdba"));
+    pdba_at(&this_build())
+}
+
+/// `PDBA_PROGRAM` may name a release build of it, for a soak.
+pub fn this_build() -> PathBuf {
+    std::env::var_os("PDBA_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_pdba").into()).into()
+}
+
+pub fn pdba_at(program: &Path) -> Command {
+    let mut command = Command::new(program);
     command
         .env_remove("PDBA_HOST")
         .env_remove("PDBA_TLS")

@@ -3,15 +3,17 @@
 use std::fs::File;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{Pdbi, Ran, eventually, pdba, run, unique_ip};
+use super::{Pdbi, Ran, eventually, pdba, pdba_at, run, this_build, unique_ip};
 
 pub struct Node {
     pub ip: Ipv4Addr,
+    /// What it serves with.
+    pub program: PathBuf,
     pub flags: Vec<String>,
     /// Given to every other command.
     pub cli_flags: Vec<String>,
@@ -26,6 +28,7 @@ impl Node {
         let flags = flags.iter().map(|flag| flag.to_string()).collect();
         Self {
             ip: unique_ip(),
+            program: this_build(),
             flags,
             cli_flags: Vec::new(),
             env: Vec::new(),
@@ -45,15 +48,19 @@ impl Node {
     }
 
     pub fn serve(&self) -> Command {
-        let mut command = pdba();
+        let mut command = pdba_at(&self.program);
         command.args(["serve", "--listen", &self.ip.to_string(), "--data"]).arg(self.path("data"));
         command.args(&self.flags).envs(self.env.clone());
         command
     }
 
-    pub fn spawn(&mut self, mut command: Command) {
-        assert!(self.process.is_none());
+    pub fn spawn(&mut self, command: Command) {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
+        self.spawn_logging_to(command, log);
+    }
+
+    pub fn spawn_logging_to(&mut self, mut command: Command, log: impl Into<Stdio>) {
+        assert!(self.process.is_none());
         self.process = Some(command.stderr(log).spawn().unwrap());
     }
 
@@ -148,6 +155,41 @@ impl Node {
     #[track_caller]
     pub fn import(&self, commands: &str) {
         self.cli_with_input(&["import", "-"], commands.as_bytes()).ok();
+    }
+
+    /// Waits until the node has raised this alarm, and gives its text.
+    #[track_caller]
+    pub fn raises(&self, name: &str) -> String {
+        eventually(&format!("the alarm {name} is raised"), || {
+            let alarms = self.cli(&["alarms", "--direct", "--json"]).stdout;
+            let alarms: Vec<serde_json::Value> = serde_json::from_str(&alarms).ok()?;
+            Some(alarms.iter().find(|alarm| alarm["name"] == name)?["text"].as_str()?.into())
+        })
+    }
+
+    #[track_caller]
+    pub fn comes_to_log(&self, text: &str) {
+        eventually(&format!("the node logs {text}"), || self.log().contains(text).then_some(()));
+    }
+
+    /// [`Self::copy_folder`] at one instant, as a snapshot of its machine would.
+    pub fn copy_while_running(&self) -> PathBuf {
+        self.signal(Signal::STOP);
+        let tasks = format!("/proc/{}/task", self.process.as_ref().unwrap().id());
+        eventually("every thread has stopped", || {
+            let mut tasks = std::fs::read_dir(&tasks).unwrap().flatten();
+            let state = |task: std::fs::DirEntry| std::fs::read_to_string(task.path().join("stat"));
+            tasks.all(|task| state(task).is_ok_and(|it| it.contains(") T "))).then_some(())
+        });
+        let copy = self.copy_folder();
+        self.signal(Signal::CONT);
+        copy
+    }
+
+    /// Stops it with SIGTERM.
+    pub fn stop(&mut self) -> ExitStatus {
+        self.signal(Signal::TERM);
+        self.wait()
     }
 
     /// The commands of an export, without its comments.

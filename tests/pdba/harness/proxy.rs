@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
@@ -13,8 +13,30 @@ use tokio::sync::watch;
 
 pub const PORT: u16 = 6874;
 
+/// Where some bytes are going.
+#[derive(Clone, Copy)]
+pub struct Way {
+    pub from: IpAddr,
+    pub to: IpAddr,
+    /// Whether that is back to the one that opened the connection.
+    pub is_reply: bool,
+}
+
+/// What becomes of them, and so of all that follow on that connection.
+#[derive(PartialEq)]
+pub enum Fate {
+    Passes,
+    Arrives(Instant),
+    /// Until the links are healed.
+    IsHeld,
+}
+
+/// It is also given their number.
+type Rule = Box<dyn Fn(Way, usize) -> Fate + Send + Sync>;
+
 #[derive(Default)]
 struct Faults {
+    rule: Option<Rule>,
     /// A sender and a receiver between which no bytes pass. They are held up, as TCP would hold them.
     cuts: HashSet<(IpAddr, IpAddr)>,
     delay: Duration,
@@ -47,13 +69,13 @@ impl Proxies {
                 tokio::spawn(relay(
                     requests,
                     to_node,
-                    (from.ip(), node.into()),
+                    Way { from: from.ip(), to: node.into(), is_reply: false },
                     faults.subscribe(),
                 ));
                 tokio::spawn(relay(
                     replies,
                     to_caller,
-                    (node.into(), from.ip()),
+                    Way { from: node.into(), to: from.ip(), is_reply: true },
                     faults.subscribe(),
                 ));
             }
@@ -62,6 +84,10 @@ impl Proxies {
 
     pub fn cut(&self, from: Ipv4Addr, to: Ipv4Addr) {
         self.faults.send_modify(|faults| _ = faults.cuts.insert((from.into(), to.into())));
+    }
+
+    pub fn rule(&self, rule: impl Fn(Way, usize) -> Fate + Send + Sync + 'static) {
+        self.faults.send_modify(|faults| faults.rule = Some(Box::new(rule)));
     }
 
     pub fn delay(&self, delay: Duration) {
@@ -80,7 +106,7 @@ impl Proxies {
 async fn relay(
     mut reader: OwnedReadHalf,
     mut writer: OwnedWriteHalf,
-    way: (IpAddr, IpAddr),
+    way: Way,
     mut faults: watch::Receiver<Faults>,
 ) {
     let (mut buffer, mut passed) = (vec![0; 64 << 10], 0);
@@ -93,7 +119,15 @@ async fn relay(
         if !delay.is_zero() {
             tokio::time::sleep(delay).await;
         }
-        _ = faults.wait_for(|faults| !faults.cuts.contains(&way)).await;
+        let fate = faults.borrow().rule.as_ref().map_or(Fate::Passes, |rule| rule(way, read));
+        if let Fate::Arrives(at) = fate {
+            tokio::time::sleep_until(at.into()).await;
+        }
+        let is_open = |faults: &Faults| {
+            !faults.cuts.contains(&(way.from, way.to))
+                && (fate != Fate::IsHeld || faults.rule.is_none())
+        };
+        _ = faults.wait_for(is_open).await;
         if writer.write_all(&buffer[..read]).await.is_err() {
             return;
         }

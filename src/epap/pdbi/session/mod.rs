@@ -19,6 +19,7 @@ use super::responder::{Answer, Answers};
 use super::{Dialect, Service, Style, syntax};
 use crate::epap::code::{Code, Detail, Refusal, Result};
 use crate::front::{Exchanges, Open, Origin, Registration};
+use crate::memory;
 use crate::settings::Settings;
 use crate::txn::{Author, Demand, Gate, WriteTxn};
 
@@ -295,6 +296,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
     }
 
     async fn send_as(&mut self, label: &'static str, answers: Vec<Answer>) {
+        memory::wait_for_room_in(&self.answers).await;
         let sent = self
             .answers
             .send(Answers {
