@@ -10,9 +10,6 @@ use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
 use super::history::{Action, Event, Outcome, Value, Values};
 use crate::harness::PATIENCE;
 
-/// How long before the active a standby may apply a write that is never acknowledged.
-const LEAD_MICROSECONDS: i64 = 10_000_000;
-
 #[derive(Clone)]
 struct Database;
 
@@ -68,24 +65,20 @@ pub fn check(history: &[Event], present: &HashSet<Value>, final_level: u64) -> R
     }
     check_standbys(history, &levels)?;
 
+    let done_by = deadlines(history, present);
+
     // A standby or a card may lag, or apply a write a moment before the active does. So what it shows
     // must be a state that there has been, at about the time of the writes that made it.
     let around = |saw: Values, returned: i64| {
         let seen = || saw.iter().filter_map(|value| writes.get(value));
-        let end = |write: &&Event| match write.action {
-            Action::Write { outcome: Outcome::Unknown, .. } => {
-                write.returned.max(returned) + LEAD_MICROSECONDS
-            }
-            _ => write.returned,
-        };
-        let end = seen().map(end).max();
+        let end = saw.iter().filter_map(|value| done_by.get(value)).max().copied();
         (seen().map(|write| write.called).max().unwrap_or(0), end.unwrap_or(returned))
     };
     let operation = |&Event { called, returned, action }: &Event| {
         let (call_time, return_time) = match action {
             Action::Write { value, .. } if !present.contains(&value) => return None,
-            Action::Write { outcome: Outcome::Unknown, .. } => (called, i64::MAX),
-            Action::Write { .. } | Action::Read(_) => (called, returned),
+            Action::Write { value, .. } => (called, done_by[&value]),
+            Action::Read(_) => (called, returned),
             Action::StandbyRead { saw, .. } | Action::Lookup { saw, .. } => around(saw, returned),
         };
         Some(Operation::<Database> {
@@ -102,6 +95,37 @@ pub fn check(history: &[Event], present: &HashSet<Value>, final_level: u64) -> R
         CheckResult::Illegal => Err("the history is not strictly serializable".into()),
         CheckResult::Unknown => Err("the checker has run out of time".into()),
     }
+}
+
+/// By when each write that happened had done so. Left open for ever, those of unknown outcome would
+/// make the search too long.
+///
+/// They have the levels that no acknowledged write has. Once an acknowledged write has as many such
+/// levels below it as such writes had been sent, all of these came before it.
+fn deadlines(history: &[Event], present: &HashSet<Value>) -> HashMap<Value, i64> {
+    let (mut deadlines, mut unknown, mut acknowledged) =
+        (HashMap::new(), Vec::new(), BTreeMap::new());
+    for &Event { called, returned, action } in history {
+        match action {
+            Action::Write { value, outcome: Outcome::Acknowledged { level }, .. } => {
+                acknowledged.insert(level, returned);
+                deadlines.insert(value, returned);
+            }
+            Action::Write { value, .. } if present.contains(&value) => {
+                unknown.push((called, value))
+            }
+            _ => {}
+        }
+    }
+    unknown.sort_unstable();
+    for (count, (level, returned)) in (1..).zip(acknowledged) {
+        let sent = &unknown[..unknown.partition_point(|(called, _)| *called <= returned)];
+        if sent.len() as u64 + count == level {
+            sent.iter().for_each(|(_, value)| _ = deadlines.entry(*value).or_insert(returned));
+        }
+    }
+    unknown.iter().for_each(|(_, value)| _ = deadlines.entry(*value).or_insert(i64::MAX));
+    deadlines
 }
 
 /// Of lagging reads that saw the same, the first says it all. The rest would only slow the search.
