@@ -19,7 +19,7 @@ test-interop:
 	scripts/install-prerequisites dig:bind9-dnsutils curl:curl kamailio:kamailio ip:iproute2 \
 	  sshd:openssh-server ssh-keygen:openssh-client chromium:chromium chromedriver:chromium-driver \
 	  promtool:prometheus snmptrapd:snmptrapd haproxy:haproxy systemd-analyze:systemd \
-	  mariadbd:mariadb-server /usr/lib/python3/dist-packages/zeep:python3-zeep
+	  named:bind9 unbound:unbound mariadbd:mariadb-server /usr/lib/python3/dist-packages/zeep:python3-zeep
 	scripts/check-deploy
 	$(CARGO) test --locked --test pdba \
 	  --config "target.'cfg(unix)'.runner = '$(CURDIR)/scripts/in-own-network'" -- --ignored interop

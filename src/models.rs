@@ -4,9 +4,11 @@ use bytes::Bytes;
 
 use crate::bulk::{self, Exporter, Line, Mode, Reader};
 use crate::catalog::Catalogs;
+use crate::epap::lookup::Question;
+use crate::proto::v1::answer::Found;
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
-use crate::store::{self, Table};
+use crate::store::{self, Read, Table};
 use crate::{epap, sds, udr};
 
 pub(crate) const CATALOGS: Catalogs = Catalogs(&[&epap::Catalog, &sds::Catalog, &udr::Catalog]);
@@ -19,6 +21,21 @@ pub(crate) fn single_number_tables() -> impl Iterator<Item = Table> {
 /// Checks that a row can be read, and says whether many rows are likely to have its very value.
 pub(crate) fn is_common(key: &[u8], value: &Bytes) -> store::Result<bool> {
     Ok(epap::lookup::is_common(key, value)? || sds::resolve::is_common(key, value)?)
+}
+
+/// What the network is told: EPAP's record, with the routing digits that UDR has for its entities.
+pub(crate) fn answer(question: Question, tables: &dyn Read) -> store::Result<Option<Found>> {
+    let mut found = question.answer(tables)?;
+    if let Some(Found::Destination(to)) = &mut found {
+        for (of_type, id) in [("RN", &mut to.rn), ("SP", &mut to.sp), ("GRN", &mut to.grn)] {
+            if !id.is_empty()
+                && let Some(digits) = udr::routing_digits(tables, of_type, id)?
+            {
+                *id = digits;
+            }
+        }
+    }
+    Ok(found)
 }
 
 /// A file that no other model knows for its own is EPAP's.

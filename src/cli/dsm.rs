@@ -6,15 +6,16 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use clap::{Args, ValueEnum, value_parser};
-use hickory_proto::rr::Name;
 use ipnet::IpNet;
-use tokio::net::UdpSocket;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 use tonic::service::Routes;
 
-use crate::dsm::dns::Enum;
+use crate::dsm::dns::{Enum, Zone};
 use crate::dsm::eir::Eir;
+use crate::dsm::eir::nrf::{self, Plmn, Registration};
 use crate::dsm::{self, Card, Damage, EirLog, Lookup, Rehearsal};
-use crate::net::{self, Address, Dialer, Door, Guests, Role, Tls};
+use crate::net::{self, Address, Datagrams, Dialer, Door, Guests, Role, Tls};
 use crate::proto::v1::lookup_server::LookupServer;
 use crate::rtdb::{CARDLOC_MAX, check_clli};
 
@@ -71,8 +72,12 @@ struct Ports {
     /// Answer gRPC look-ups from any address without TLS
     #[arg(long)]
     insecure: bool,
-    #[arg(long, value_name = "DOMAIN", default_value = "e164.arpa", value_parser = domain)]
-    enum_zone: String,
+    /// The zones to answer for. One may start with digits, as 4.4.e164.arpa does
+    #[arg(long, value_name = "DOMAIN,…", default_value = "e164.arpa", value_delimiter = ',', value_parser = domain)]
+    enum_zone: Vec<String>,
+    /// The zones' name servers [default: ns in each zone, at the address that was asked]
+    #[arg(long, value_name = "DOMAIN,…", value_delimiter = ',', value_parser = domain)]
+    enum_ns: Vec<String>,
     /// How long an ENUM answer may be cached
     #[arg(long, value_name = "SECONDS", default_value_t = 0)]
     enum_ttl: u32,
@@ -82,6 +87,27 @@ struct Ports {
     /// Also answer with a SIP address in this domain
     #[arg(long, value_name = "DOMAIN", value_parser = domain)]
     enum_sip_domain: Option<String>,
+    /// Give that address as the service E2U+sip too
+    #[arg(long, requires = "enum_sip_domain")]
+    enum_plain_sip: bool,
+    /// A folder with cert.pem and key.pem, to answer equipment checks over TLS
+    #[arg(long, value_name = "DIR", requires = "eir_port")]
+    eir_tls: Option<PathBuf>,
+    /// Take only clients with a certificate from the ca.pem in that folder
+    #[arg(long, requires = "eir_tls")]
+    eir_mutual_tls: bool,
+    /// Register with this NRF while the card can answer
+    #[arg(long, value_name = "URL", requires = "eir_port")]
+    nrf: Option<nrf::Url>,
+    /// A folder with the ca.pem of an https NRF, and any cert.pem and key.pem to show it [default: that of --eir-tls]
+    #[arg(long, value_name = "DIR", requires = "nrf")]
+    nrf_tls: Option<PathBuf>,
+    /// The name or address to register [default: --listen, or this host's on the way to the NRF]
+    #[arg(long, value_name = "HOST", requires = "nrf", value_parser = host)]
+    nrf_advertise: Option<String>,
+    /// The networks to register for [default: the NRF's]
+    #[arg(long, value_name = "MCC-MNC,…", value_delimiter = ',', requires = "nrf")]
+    nrf_plmn: Vec<Plmn>,
     /// The 5G answer for a handset that is on no list
     #[arg(long, value_name = "ANSWER", default_value = "white")]
     eir_unlisted: Unlisted,
@@ -119,6 +145,15 @@ fn domain(text: &str) -> Result<String, String> {
     (name.len() <= 63 && name.split('.').all(is_label))
         .then(|| name.to_ascii_lowercase())
         .ok_or("it is not a domain of up to 63 characters".into())
+}
+
+fn host(text: &str) -> Result<String, String> {
+    let name = || text.parse::<Address>().ok().filter(|_| !text.contains(':')).map(|_| text.into());
+    text.parse::<IpAddr>()
+        .ok()
+        .map(|ip| ip.to_string())
+        .or_else(name)
+        .ok_or("it is no name or IP address".into())
 }
 
 fn rn_context(text: &str) -> Result<String, String> {
@@ -168,20 +203,45 @@ impl Dsm {
         let cards: Vec<_> = (0..self.cards)
             .map(|place| Card::new(self.clli.clone(), self.cardloc + u32::from(place)))
             .collect();
+        let (registrations, stopping) = (TaskTracker::new(), CancellationToken::new());
         for (place, card) in (0..).zip(&cards) {
             self.ports
                 .open(place, Lookup { card: card.clone(), eir_log: eir_log.clone() }, tls.as_ref())
                 .await?;
+            if let Some(registration) = self.ports.registration(place, card)? {
+                registrations.spawn(registration.run(stopping.clone()));
+            }
         }
         for card in cards {
             tokio::spawn(card.run(options.clone()));
         }
         stop.await;
+        stopping.cancel();
+        registrations.close();
+        registrations.wait().await;
         Ok(())
     }
 }
 
 impl Ports {
+    /// Only once the ports are open.
+    fn registration(&self, place: u16, card: &Card) -> anyhow::Result<Option<Registration>> {
+        let Some((nrf, port)) = self.nrf.clone().zip(self.eir_port) else { return Ok(None) };
+        let connector = || {
+            let folder = self.nrf_tls.as_ref().or(self.eir_tls.as_ref());
+            Tls::http2_connector_from(folder.context("an NRF at https needs --nrf-tls")?)
+        };
+        Ok(Some(Registration {
+            card: card.clone(),
+            connector: nrf.is_https().then(connector).transpose()?,
+            nrf,
+            address: SocketAddr::new(self.listen, port + place),
+            advertised: self.nrf_advertise.clone(),
+            is_https: self.eir_tls.is_some(),
+            plmns: self.nrf_plmn.clone(),
+        }))
+    }
+
     /// Opens the ports of the card at `place` among this process's cards.
     async fn open(&self, place: u16, lookup: Lookup, tls: Option<&Tls>) -> anyhow::Result<()> {
         let address = |port: u16| {
@@ -206,22 +266,25 @@ impl Ports {
         if let Some(port) = self.enum_port {
             let address = address(port)?;
             let listener = net::listen("ENUM", address).await?;
-            let datagrams = UdpSocket::bind(address)
+            let datagrams = Datagrams::bind(address)
                 .await
                 .with_context(|| format!("cannot listen for ENUM on UDP {address}"))?;
+            let zone =
+                |name: &String| Zone::new(name, self.enum_rn_context.as_deref(), &self.enum_ns);
             let server = Enum {
                 lookup: lookup.clone(),
-                zone: Name::from_ascii(format!("{}.", self.enum_zone))?,
+                zones: self.enum_zone.iter().map(zone).collect::<Result<_, _>>()?,
                 ttl_s: self.enum_ttl,
-                rn_context: Some(self.enum_rn_context.as_ref().unwrap_or(&self.enum_zone).clone())
-                    .filter(|context| context != "global"),
+                has_plain_sip: self.enum_plain_sip,
                 sip_domain: self.enum_sip_domain.clone(),
             };
             tokio::spawn(server.serve(datagrams, listener, guests.clone()));
         }
         if let Some(port) = self.eir_port {
+            let acceptor = |folder| Tls::http2_acceptor_from(folder, self.eir_mutual_tls);
+            let tls = self.eir_tls.as_deref().map(acceptor).transpose()?;
             let server =
-                Eir { lookup, unlisted_is_unknown: self.eir_unlisted == Unlisted::Unknown };
+                Eir { lookup, unlisted_is_unknown: self.eir_unlisted == Unlisted::Unknown, tls };
             tokio::spawn(
                 server.serve(net::listen("equipment checks", address(port)?).await?, guests),
             );

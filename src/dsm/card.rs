@@ -9,6 +9,7 @@ use tokio::sync::watch;
 
 use super::copy::{Audit, Copy};
 use crate::epap::lookup::Question;
+use crate::models;
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::{self as pb, Answer, Level};
 use crate::rtdb::Status;
@@ -51,13 +52,20 @@ impl Card {
         format!("{} {:04}", report.clli, report.cardloc)
     }
 
+    pub fn answers(&self) -> bool {
+        self.copy.read().is_some()
+    }
+
     /// All answers are from one level.
     pub fn answer(&self, questions: &[Question]) -> Result<Vec<Answer>, NotLoaded> {
         let copy = self.copy.read();
         let copy = copy.as_ref().ok_or(NotLoaded)?;
         // Every row was readable when it came, so one that is not now is for the audit to find.
         let answer = |question: &Question| {
-            Ok(Answer { level: copy.level, found: question.answer(copy).or(Err(NotLoaded))? })
+            Ok(Answer {
+                level: copy.level,
+                found: models::answer(*question, copy).or(Err(NotLoaded))?,
+            })
         };
         questions.iter().map(answer).collect()
     }
@@ -89,7 +97,8 @@ impl Card {
             });
             if *place == 0
                 && let Some(Found::Destination(found)) =
-                    Question::of_dn(dn).or(Err(NotLoaded))?.answer(copy).or(Err(NotLoaded))?
+                    models::answer(Question::of_dn(dn).or(Err(NotLoaded))?, copy)
+                        .or(Err(NotLoaded))?
             {
                 routes.destinations.push(found);
                 *place = routes.destinations.len() as u32;

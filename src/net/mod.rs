@@ -1,6 +1,7 @@
 //! Sockets and addresses, and who is let in over gRPC.
 
 pub(crate) mod certificates;
+mod datagrams;
 mod grpc;
 mod guests;
 mod tls;
@@ -15,6 +16,7 @@ use ipnet::IpNet;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 
+pub(crate) use datagrams::Datagrams;
 pub(crate) use grpc::{Dialer, Door, MESSAGE_BYTES_MAX, describe};
 pub(crate) use guests::Guests;
 pub(crate) use tls::{Role, Tls, holder_name};

@@ -7,13 +7,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
-use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::client::verify_server_name;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tokio_rustls::rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
 
 pub(super) const CA_FILE: &str = "ca.pem";
@@ -58,6 +58,14 @@ pub(crate) fn holder_name(chain: &[CertificateDer]) -> String {
     name().unwrap_or_default()
 }
 
+fn roots(authority: &[u8]) -> anyhow::Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    for root in CertificateDer::pem_slice_iter(authority) {
+        roots.add(root.context(CA_FILE)?).context(CA_FILE)?;
+    }
+    Ok(roots)
+}
+
 /// Given an `authority`, it takes only clients with a certificate from that.
 fn acceptor(chain: &[u8], key: &[u8], authority: Option<&[u8]>) -> anyhow::Result<TlsAcceptor> {
     let chain =
@@ -65,13 +73,10 @@ fn acceptor(chain: &[u8], key: &[u8], authority: Option<&[u8]>) -> anyhow::Resul
     let (provider, mut clients) =
         (Arc::new(aws_lc_rs::default_provider()), WebPkiClientVerifier::no_client_auth());
     if let Some(authority) = authority {
-        let mut roots = RootCertStore::empty();
-        for root in CertificateDer::pem_slice_iter(authority) {
-            roots.add(root.context(CA_FILE)?).context(CA_FILE)?;
-        }
-        clients = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
-            .build()
-            .context(CA_FILE)?;
+        clients =
+            WebPkiClientVerifier::builder_with_provider(roots(authority)?.into(), provider.clone())
+                .build()
+                .context(CA_FILE)?;
     }
     let config = ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
@@ -116,6 +121,34 @@ impl Tls {
             acceptor(&read(CERT_FILE)?, &read(KEY_FILE)?, authority.as_deref())
         };
         make().with_context(|| format!("cannot use the certificate in {}", folder.display()))
+    }
+
+    /// The same, for a port whose clients ask for HTTP/2 in the handshake.
+    pub fn http2_acceptor_from(folder: &Path, is_mutual: bool) -> anyhow::Result<TlsAcceptor> {
+        let mut config = ServerConfig::clone(Self::acceptor_from(folder, is_mutual)?.config());
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        Ok(Arc::new(config).into())
+    }
+
+    /// For HTTP/2 to a server of the folder's authority. It shows the folder's certificate, if there is one.
+    pub fn http2_connector_from(folder: &Path) -> anyhow::Result<TlsConnector> {
+        let read = |name| std::fs::read(folder.join(name)).context(name);
+        let make = || {
+            let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
+                .with_safe_default_protocol_versions()?
+                .with_root_certificates(roots(&read(CA_FILE)?)?);
+            let mut config = if folder.join(CERT_FILE).exists() {
+                let chain: Result<_, _> =
+                    CertificateDer::pem_slice_iter(&read(CERT_FILE)?).collect();
+                let key = PrivateKeyDer::from_pem_slice(&read(KEY_FILE)?).context(KEY_FILE)?;
+                builder.with_client_auth_cert(chain.context(CERT_FILE)?, key).context(KEY_FILE)?
+            } else {
+                builder.with_no_client_auth()
+            };
+            config.alpn_protocols = vec![b"h2".into()];
+            anyhow::Ok(Arc::new(config).into())
+        };
+        make().with_context(|| format!("cannot use the certificates in {}", folder.display()))
     }
 
     pub fn has_role(&self, role: Role) -> bool {

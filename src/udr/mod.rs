@@ -21,4 +21,5 @@ mod service;
 mod xpath;
 
 pub(crate) use catalog::Catalog;
+pub(crate) use portability::routing_digits;
 pub(crate) use service::Profiles;

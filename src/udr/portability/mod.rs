@@ -94,6 +94,17 @@ fn attachment_key_of_entity(record: &Record) -> Option<Vec<u8>> {
     Some(attached::key(label(record, "type")?, label(record, "id")?))
 }
 
+/// The `EDigit` of an entity of EPAP's, if it has one that is not its id.
+pub(crate) fn routing_digits(
+    tables: &dyn Read,
+    of_type: &str,
+    id: &str,
+) -> store::Result<Option<String>> {
+    let Some(row) = tables.get(&attached::key(of_type, id))? else { return Ok(None) };
+    let fields = holder::decode(row)?.entities.pop().unwrap_or_default().fields;
+    Ok(value(&fields, "EDigit").filter(|digits| !digits.is_empty()).map(Into::into))
+}
+
 fn routing(record: &Record) -> Vec<Field> {
     let named = ROUTING.into_iter().chain([("SPRNID", "sp"), ("SPRNID", "rn")]);
     let mut fields = Vec::from_iter(

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::lookups::{enum_name, loaded};
-use crate::harness::{eventually, run, unique_ip};
+use crate::harness::{Peer, eventually, pdba, program, run, unique_ip};
 
 #[test]
 #[ignore = "needs dig: make test-interop"]
@@ -108,4 +108,98 @@ fn kamailio_routes_a_call_to_the_network_that_the_number_is_ported_to() {
     calls_reach("447700900124", &first, "7001");
     node.connect().ok("ent_sub(dn 447700900124, rn 7002)");
     calls_reach("447700900124", &second, "7002");
+}
+
+fn comes_to_resolve(server: &str, more: &[&str]) {
+    let mut dig = Command::new("dig");
+    dig.args([
+        &format!("@{server}"),
+        "+short",
+        "+time=1",
+        "+tries=1",
+        &enum_name("447700900123"),
+        "NAPTR",
+    ]);
+    dig.args(more);
+    eventually("the number resolves", || {
+        run(&mut dig, b"").stdout.contains("rn=7002").then_some(())
+    });
+}
+
+#[test]
+#[ignore = "needs BIND and Unbound: make test-interop"]
+fn bind_and_unbound_have_a_card_as_a_stub_zone() {
+    let (node, card) = loaded(&["--enum-port", "53", "--enum-zone", "4.4.e164.arpa"]);
+    let (folder, card) = (node.path("."), card.ip);
+    let (folder, unbound) = (folder.display(), unique_ip());
+    let config = format!(
+        "server:\n interface: {unbound}\n username: \"\"\n chroot: \"\"\n directory: \"{folder}\"\n pidfile: \"\"\n \
+         use-syslog: no\n do-ip6: no\n do-not-query-localhost: no\n module-config: \"iterator\"\n \
+         qname-minimisation-strict: yes\n use-caps-for-id: yes\n local-zone: \".\" refuse\n \
+         local-zone: \"4.4.e164.arpa.\" transparent\n\
+         stub-zone:\n name: \"4.4.e164.arpa.\"\n stub-addr: {card}\n stub-prime: yes\n"
+    );
+    std::fs::write(node.path("unbound.conf"), config).unwrap();
+    let _unbound =
+        Peer::start(program("unbound").args(["-d", "-c"]).arg(node.path("unbound.conf")));
+    comes_to_resolve(&unbound.to_string(), &[]);
+
+    // With a root zone of its own, it asks no other server. It listens only on an interface's own address.
+    let root = ". 60 IN SOA x. x. 1 1 1 1 1\n. 60 IN NS x.\nx. 60 IN A 127.0.0.1\n";
+    let config = format!(
+        "options {{ directory \"{folder}\"; pid-file none; session-keyfile none; dnssec-validation no; notify no;\n\
+         listen-on port 5354 {{ 127.0.0.1; }}; listen-on-v6 {{ none; }}; }};\ncontrols {{ }};\n\
+         zone \".\" {{ type primary; file \"root.zone\"; }};\n\
+         zone \"4.4.e164.arpa\" {{ type stub; primaries {{ {card}; }}; }};\n"
+    );
+    std::fs::write(node.path("root.zone"), root).unwrap();
+    std::fs::write(node.path("named.conf"), config).unwrap();
+    let _bind = Peer::start(
+        program("named").args(["-g", "-4", "-n", "1", "-c"]).arg(node.path("named.conf")),
+    );
+    comes_to_resolve("127.0.0.1", &["-p", "5354"]);
+}
+
+#[test]
+#[ignore = "needs dig and a network of its own: make test-interop"]
+fn a_card_on_all_addresses_replies_from_the_one_that_was_asked() {
+    let (node, _card) = loaded(&[]);
+    run(program("ip").args(["address", "add", "fd00::53/128", "dev", "lo", "nodad"]), b"").ok();
+    let cases = [
+        ("0.0.0.0", "5361", "127.0.0.53", "127.0.0.1"),
+        ("::", "5362", "127.0.0.53", "127.0.0.1"),
+        ("::", "5363", "fd00::53", "::1"),
+    ];
+    for (listen, port, asked, from) in cases {
+        let mut card = pdba();
+        card.args(["dsm", "--from", &node.ip.to_string(), "--clli", "all", "--cardloc", port]);
+        let _card = Peer::start(card.args(["--listen", listen, "--enum-port", port]));
+        comes_to_resolve(asked, &["-p", port, "-b", from, "+notcp"]);
+    }
+}
+
+#[test]
+#[ignore = "needs curl: make test-interop"]
+fn curl_checks_a_handset_over_mutual_tls() {
+    let folder = tempfile::tempdir().unwrap();
+    super::nrf::write_certificate(folder.path());
+    let path = |name: &str| folder.path().join(name).display().to_string();
+    let (_node, card) =
+        loaded(&["--eir-port", "8443", "--eir-tls", &path("."), "--eir-mutual-tls"]);
+    let curl = |more: &[&str]| {
+        let mut curl = Command::new("curl");
+        curl.args(["-sS", "--noproxy", "*", "-w", " %{http_version}", "--cacert", &path("ca.pem")]);
+        curl.args(["--connect-to", &format!("localhost:8443:{}:8443", card.ip)]).args(more);
+        run(
+            curl.arg(
+                "https://localhost:8443/n5g-eir-eic/v1/equipment-status?pei=imei-350000000000010",
+            ),
+            b"",
+        )
+    };
+    for (flag, version) in [("--http2", "2"), ("--http1.1", "1.1")] {
+        let said = curl(&[flag, "--cert", &path("cert.pem"), "--key", &path("key.pem")]).ok();
+        assert_eq!(said, format!(r#"{{"status":"BLACKLISTED"}} {version}"#));
+    }
+    assert!(!curl(&[]).success);
 }

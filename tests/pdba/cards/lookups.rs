@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
 
 use hickory_proto::op::{Message, OpCode, Query, ResponseCode};
-use hickory_proto::rr::{Name, RData, RecordType};
+use hickory_proto::rr::{Name, RData, Record, RecordType};
 
 use crate::harness::{Card, Node, PATIENCE, eventually, pdba, run};
 
@@ -195,7 +195,8 @@ fn the_equipment_check_lets_a_barred_handset_in_only_with_its_own_sim_and_is_log
             "INVALID_QUERY_PARAM",
         ),
         (http(&card, "GET /"), 404, "RESOURCE_URI_STRUCTURE_NOT_FOUND"),
-        (http(&card, "PUT /n5g-eir-eic/v1/equipment-status"), 405, "UNSPECIFIED_MSG_FAILURE"),
+        (http(&card, "GET /n5g-eir-eic/v2/equipment-status"), 400, "INVALID_API"),
+        (check(&card, "pei=mac-00-00"), 400, "MANDATORY_QUERY_PARAM_INCORRECT"),
     ] {
         assert_eq!(
             (status, &serde_json::from_str::<serde_json::Value>(&body).unwrap()["cause"]),
@@ -280,4 +281,67 @@ fn the_benchmark_writes_reads_and_looks_up_its_own_numbers() {
     bench(&format!("lookup {} --dns 500000000", card.ip)).fails_with(&["lacks some"]);
     node.set("provisioning", "off");
     bench(&format!("write {}", node.ip)).fails_with(&["rc 1051"]);
+}
+
+#[test]
+fn the_5g_check_takes_every_form_of_pei_and_names_what_is_wrong() {
+    let (_node, card) = loaded(&PORTS);
+    for pei in
+        ["mac-00-00-5e-00-53-01", "mac-00-00-5E-00-53-01-untrusted", "eui-00-00-5e-ef-10-00-00-01"]
+    {
+        assert_eq!(
+            check(&card, &format!("pei={pei}")),
+            (200, r#"{"status":"WHITELISTED"}"#.into())
+        );
+    }
+    let problem =
+        |(_, body): (u16, String)| serde_json::from_str::<serde_json::Value>(&body).unwrap();
+    assert_eq!(problem(check(&card, "supi=imsi-00101"))["invalidParams"][0]["param"], "query pei");
+    let refused = problem(http(&card, "PUT /n5g-eir-eic/v1/equipment-status"));
+    assert!(refused["status"] == 405 && refused.get("cause").is_none(), "{refused}");
+}
+
+#[test]
+fn a_zone_may_start_with_digits_and_names_its_servers() {
+    let zones =
+        ["--enum-zone", "4.4.e164.arpa,0.0.7.7.4.4.example.net", "--enum-rn-context", "+44"];
+    let sip = ["--enum-sip-domain", "example.net", "--enum-plain-sip"];
+    let (_node, card) = loaded(&[&PORTS[..], &zones, &sip].concat());
+    let ask = |name: &str, kind| exchange(&card, &[&query(name, kind).to_vec().unwrap()]);
+    let texts = |records: &[Record]| Vec::from_iter(records.iter().map(|it| it.data.to_string()));
+    for name in
+        [enum_name("447700900123"), enum_name("447700900123").replace("e164.arpa", "example.net")]
+    {
+        let records = texts(&ask(&name, RecordType::NAPTR).answers);
+        assert!(records.iter().all(|it| it.contains("+447700900123;npdi;rn=7002")), "{records:?}");
+        assert!(records.len() == 3 && records[2].contains("\"E2U+sip\""), "{records:?}");
+    }
+    let outside = ask(&enum_name("4915112345678"), RecordType::NAPTR);
+    assert_eq!(outside.metadata.response_code, ResponseCode::Refused);
+
+    let servers = ask("4.4.e164.arpa.", RecordType::NS);
+    assert_eq!(texts(&servers.answers), ["ns.4.4.e164.arpa."]);
+    assert_eq!(texts(&servers.additionals), [card.ip.to_string()]);
+    assert_eq!(texts(&ask("NS.4.4.e164.arpa.", RecordType::A).answers), [card.ip.to_string()]);
+    let none = ask("ns.4.4.e164.arpa.", RecordType::AAAA);
+    assert!(none.answers.is_empty() && none.metadata.response_code == ResponseCode::NoError);
+}
+
+#[test]
+fn an_entity_from_udr_is_answered_by_its_routing_digits() {
+    let (node, card) = loaded(&PORTS);
+    for digits in ["68547777", "68540000"] {
+        let data = "<data><name>MnpDataSPRN</name><interface>XMLIMPORT</interface><inputType>mnpSprnId</inputType></data>";
+        let field = format!("<fields><field name=\"EDigit\">{digits}</field></fields>");
+        let request = format!(
+            r#"<updateField clearAll="true"><key><SPRNID>7002</SPRNID></key><entity>{data}{field}</entity></updateField>"#
+        );
+        node.cli_with_input(&["import", "--format", "ixml", "-"], request.as_bytes()).ok();
+        card.comes_to_say(
+            "447700900123",
+            &format!("rn {digits}, pt 1, level {}", node.status()["dblevel"]),
+        );
+        assert!(pointers(&card, "447700900123")[0].contains(&format!(";rn={digits};")));
+    }
+    assert!(node.connect().ok("rtrv_sub(dn 447700900123)").contains("rn 7002"));
 }

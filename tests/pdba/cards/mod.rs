@@ -3,5 +3,6 @@
 mod following;
 mod interop;
 mod lookups;
+mod nrf;
 mod reports;
 mod statuses;

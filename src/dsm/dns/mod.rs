@@ -1,25 +1,28 @@
 //! ENUM (RFC 6116): where a number is ported, as NAPTR records with `npdi` and `rn` (RFC 4694, 4769).
 
+mod zone;
+
 use std::convert::Infallible;
 use std::io;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use hickory_proto::op::{
     Edns, Header, Message, MessageType, Metadata, OpCode, Query, ResponseCode,
 };
-use hickory_proto::rr::rdata::{NAPTR, SOA};
+use hickory_proto::rr::rdata::NAPTR;
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use hickory_proto::serialize::binary::BinDecodable;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use super::Lookup;
 use crate::epap::lookup::Question;
-use crate::net::Guests;
-use crate::number::Number;
+use crate::net::{Datagrams, Guests};
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::question::About;
+pub(crate) use zone::Zone;
 
 /// The largest datagram that crosses any network whole.
 const DATAGRAM_BYTES_MAX: u16 = 1232;
@@ -28,18 +31,18 @@ const TCP_IDLE: Duration = Duration::from_secs(30);
 #[derive(Clone)]
 pub(crate) struct Enum {
     pub lookup: Lookup,
-    pub zone: Name,
+    pub zones: Vec<Zone>,
     pub ttl_s: u32,
-    /// What a routing number is local to. `None` if they are global numbers.
-    pub rn_context: Option<String>,
     /// With one, there is a SIP record too, which comes first.
     pub sip_domain: Option<String>,
+    /// Whether that comes as a record of the plain service `sip` as well.
+    pub has_plain_sip: bool,
 }
 
 impl Enum {
     pub async fn serve(
         self,
-        datagrams: UdpSocket,
+        mut datagrams: Datagrams,
         listener: TcpListener,
         guests: Guests,
     ) -> Infallible {
@@ -50,11 +53,11 @@ impl Enum {
         let over_udp = async {
             let mut buffer = [0; 4096];
             loop {
-                if let Ok((length, asker)) = datagrams.recv_from(&mut buffer).await
-                    && guests.admit(asker)
-                    && let Some(reply) = self.reply(&buffer[..length], true)
+                if let Ok(arrival) = datagrams.receive(&mut buffer).await
+                    && guests.admit(arrival.asker)
+                    && let Some(reply) = self.reply(&buffer[..arrival.length], arrival.asked, true)
                 {
-                    _ = datagrams.send_to(&reply, asker).await;
+                    _ = datagrams.reply(&arrival, &reply).await;
                 }
             }
         };
@@ -65,10 +68,11 @@ impl Enum {
     }
 
     async fn converse(&self, mut socket: TcpStream) -> io::Result<()> {
+        let asked = socket.local_addr()?.ip().to_canonical();
         let mut exchange = async || {
             let mut query = vec![0; socket.read_u16().await?.into()];
             socket.read_exact(&mut query).await?;
-            let reply = self.reply(&query, false).ok_or(io::ErrorKind::InvalidData)?;
+            let reply = self.reply(&query, asked, false).ok_or(io::ErrorKind::InvalidData)?;
             socket.write_all(&[&(reply.len() as u16).to_be_bytes()[..], &reply].concat()).await
         };
         loop {
@@ -77,7 +81,7 @@ impl Enum {
     }
 
     /// `None` for what is not even a query, since answering that could start a loop.
-    fn reply(&self, query: &[u8], is_datagram: bool) -> Option<Vec<u8>> {
+    fn reply(&self, query: &[u8], own: IpAddr, is_datagram: bool) -> Option<Vec<u8>> {
         let asked = Header::from_bytes(query).ok()?.metadata;
         if asked.message_type != MessageType::Query {
             return None;
@@ -95,7 +99,7 @@ impl Enum {
         reply.metadata.response_code = match &query.queries[..] {
             _ if query.version() != 0 => ResponseCode::BADVERS,
             _ if asked.op_code != OpCode::Query => ResponseCode::NotImp,
-            [question] => self.answer(question, &mut reply),
+            [question] => self.answer(question, own, &mut reply),
             _ => ResponseCode::FormErr,
         };
         let bytes = reply.to_vec().ok()?;
@@ -104,48 +108,58 @@ impl Enum {
         if fits { Some(bytes) } else { reply.truncate().to_vec().ok() }
     }
 
-    fn answer(&self, question: &Query, reply: &mut Message) -> ResponseCode {
-        let is_transfer = matches!(question.query_type, RecordType::AXFR | RecordType::IXFR);
-        if question.query_class != DNSClass::IN || !self.zone.zone_of(&question.name) || is_transfer
-        {
+    /// `own` is the address that was asked.
+    fn answer(&self, question: &Query, own: IpAddr, reply: &mut Message) -> ResponseCode {
+        let name = &question.name;
+        let is_served = question.query_class == DNSClass::IN
+            && !matches!(question.query_type, RecordType::AXFR | RecordType::IXFR);
+        let zones = self.zones.iter().filter(|zone| is_served && zone.name.zone_of(name));
+        let Some(zone) = zones.max_by_key(|zone| zone.name.iter().len()) else {
             return ResponseCode::Refused;
-        }
-        let labels = question.name.iter().rev().skip(self.zone.iter().count());
-        let digit = |label: &[u8]| {
-            if let [digit @ b'0'..=b'9'] = label { Some(char::from(*digit)) } else { None }
         };
-        let digits = labels
-            .map(digit)
-            .collect::<Option<String>>()
-            .filter(|digits| digits.len() <= Number::DIGITS_MAX);
         let wants = |kind| question.query_type == kind || question.query_type == RecordType::ANY;
-        match digits.as_ref().map(|digits| (digits, Question::new(&About::Dn(digits.clone())))) {
-            Some((digits, _)) if digits.is_empty() && wants(RecordType::SOA) => {
-                reply.answers.push(self.start_of_authority())
+        // The level is the zone's serial.
+        let start_of_authority = || {
+            let serial = self.lookup.card.report.borrow().level as u32;
+            zone.start_of_authority(serial, self.ttl_s)
+        };
+        if *name == zone.name {
+            reply.answers.extend(wants(RecordType::SOA).then(start_of_authority));
+            if wants(RecordType::NS) {
+                reply.answers.extend(zone.servers());
+                reply.additionals.extend(zone.own_address(own));
             }
-            Some((digits, Ok(dn))) if wants(RecordType::NAPTR) => {
-                match self.lookup.answer_one(dn, None) {
-                    Ok(answer) => {
-                        reply.answers.extend(self.pointers(&question.name, digits, answer.found))
-                    }
-                    Err(_) => return ResponseCode::ServFail,
-                }
-            }
-            // A shorter name exists, with no records, because longer ones do.
-            _ => reply.authorities.push(self.start_of_authority()),
+        }
+        let digits = zone.digits_of(name);
+        if let Some(digits) = digits.as_ref().filter(|_| wants(RecordType::NAPTR))
+            && let Ok(dn) = Question::new(&About::Dn(digits.clone()))
+        {
+            let Ok(answer) = self.lookup.answer_one(dn, None) else {
+                return ResponseCode::ServFail;
+            };
+            reply.answers.extend(self.pointers(zone, name, digits, answer.found));
+        }
+        let is_own_name = digits.is_none() && zone.is_own_name(name);
+        if is_own_name {
+            reply.answers.extend(zone.own_address(own).filter(|it| wants(it.record_type())));
+        }
+        if reply.answers.is_empty() {
+            reply.authorities.push(start_of_authority());
         }
         reply.metadata.authoritative = true;
-        if digits.is_some() { ResponseCode::NoError } else { ResponseCode::NXDomain }
+        // A shorter name exists, with no records, because longer ones do.
+        if digits.is_some() || is_own_name { ResponseCode::NoError } else { ResponseCode::NXDomain }
     }
 
     fn pointers(
         &self,
+        zone: &Zone,
         name: &Name,
         digits: &str,
         found: Option<Found>,
     ) -> impl Iterator<Item = Record> {
         let mut number = format!("+{digits};npdi");
-        match (found, &self.rn_context) {
+        match (found, &zone.rn_context) {
             (Some(Found::Destination(to)), _) if to.rn.is_empty() => {}
             (Some(Found::Destination(to)), Some(context)) => {
                 number += &format!(";rn={};rn-context={context}", escaped(&to.rn))
@@ -153,11 +167,11 @@ impl Enum {
             (Some(Found::Destination(to)), None) => number += &format!(";rn=+{}", escaped(&to.rn)),
             _ => {}
         }
-        let sip = self
-            .sip_domain
-            .as_ref()
-            .map(|domain| (10, "E2U+pstn:sip", format!("sip:{number}@{domain};user=phone")));
-        sip.into_iter().chain([(20, "E2U+pstn:tel", format!("tel:{number}"))]).map(
+        let sip =
+            self.sip_domain.as_ref().map(|domain| format!("sip:{number}@{domain};user=phone"));
+        let plain = sip.clone().filter(|_| self.has_plain_sip).map(|uri| (30, "E2U+sip", uri));
+        let (sip, tel) = (sip.map(|uri| (10, "E2U+pstn:sip", uri)), format!("tel:{number}"));
+        [sip, Some((20, "E2U+pstn:tel", tel)), plain].into_iter().flatten().map(
             |(preference, service, uri)| {
                 let bytes = |text: &str| text.as_bytes().into();
                 let pointer = NAPTR::new(
@@ -171,14 +185,6 @@ impl Enum {
                 Record::from_rdata(name.clone(), self.ttl_s, RData::NAPTR(pointer))
             },
         )
-    }
-
-    fn start_of_authority(&self) -> Record {
-        // The level is the zone's serial. No other server copies the zone, so its timers are nominal.
-        let serial = self.lookup.card.report.borrow().level as u32;
-        let authority =
-            SOA::new(self.zone.clone(), self.zone.clone(), serial, 3600, 600, 86_400, self.ttl_s);
-        Record::from_rdata(self.zone.clone(), self.ttl_s, RData::SOA(authority))
     }
 }
 
