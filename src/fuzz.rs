@@ -132,8 +132,7 @@ pub fn backup(input: &[u8]) {
 
 /// Rows of the stream as a card takes them, and then look-ups of whatever they name.
 pub fn rows(input: &[u8]) {
-    let (Ok(Rows { rows }), mut copy) =
-        (Rows::decode(Bytes::copy_from_slice(input)), Copy::new(1, 1))
+    let (Ok(Rows { rows }), mut copy) = (Rows::decode(Bytes::copy_from_slice(input)), Copy::new(1))
     else {
         return;
     };

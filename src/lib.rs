@@ -21,6 +21,7 @@ mod front;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod gauges;
 mod keywords;
 mod logging;
 mod memory;

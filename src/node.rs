@@ -174,7 +174,7 @@ async fn serve(
     );
     let (stopping, restart) = (front.stopping.clone(), CancellationToken::new());
     let rtdb = Rtdb::new(
-        store.clone(),
+        folder.clone(),
         engine.clone(),
         cluster.clone(),
         settings.clone(),

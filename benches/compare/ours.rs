@@ -110,6 +110,19 @@ impl Cluster {
         Ok(took)
     }
 
+    /// Returns at its first answer.
+    pub fn card_with_disk(&self) -> Result<Running> {
+        let (node, own) = (host(0), host(CARD));
+        let args = format!(
+            "dsm --from {node} --clli disk --cardloc 1 --listen {own} --lookup-port 5890 --data"
+        );
+        let card = Running::start(pdba(&args).arg(self.path("card")))?;
+        until("the card answers", || {
+            output(&mut pdba(&format!("lookup 10000 --card {own}"))).ok()
+        })?;
+        Ok(card)
+    }
+
     /// Returns once they have loaded. Only a single card answers look-ups.
     pub fn cards(&self, clli: &str, count: usize) -> Result<Running> {
         let port = if count == 1 { "--lookup-port 5890" } else { "" };

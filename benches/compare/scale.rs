@@ -39,6 +39,9 @@ fn measure(dns: u64) -> Result<Figures> {
     ));
     figures.push(("look-ups on it", Figure::Rate(peers::look_up(dns)?.per_second).text()));
     drop(card);
+    let from_disk = || cluster.card_with_disk();
+    figures.push(("loading one with `--data`", time(from_disk)?));
+    figures.push(("restarting that, to its first answer", time(from_disk)?));
 
     for (name, folder) in [("the tables on disk", "n0/tables"), ("the log on disk", "n0/log")] {
         let said = output(command("du", "-sb").arg(cluster.path(folder)))?;

@@ -37,15 +37,17 @@ services:
     command: settings add allow 172.29.73.0/24=write --host n1,n2,n3
   card1:
     <<: *pdba
-    command: dsm --from n1,n2,n3 --clli compose --cardloc 1101 --listen 0.0.0.0 --insecure --lookup-port 5890
-    ports: ["127.0.0.1:5890:5890"]
+    command: dsm --from n1,n2,n3 --clli compose --cardloc 1101 --listen 0.0.0.0 --insecure --lookup-port 5890 --http-port 5891 --data /var/lib/pdba
+    volumes: ["card1:/var/lib/pdba"]
+    ports: ["127.0.0.1:5890:5890", "127.0.0.1:5891:5891"]
   card2:
     <<: *pdba
-    command: dsm --from n1,n2,n3 --clli compose --cardloc 1102 --listen 0.0.0.0 --insecure --lookup-port 5890
-    ports: ["127.0.0.1:6890:5890"]
+    command: dsm --from n1,n2,n3 --clli compose --cardloc 1102 --listen 0.0.0.0 --insecure --lookup-port 5890 --http-port 5891 --data /var/lib/pdba
+    volumes: ["card2:/var/lib/pdba"]
+    ports: ["127.0.0.1:6890:5890", "127.0.0.1:6891:5891"]
 
 networks:
   default:
     ipam: { config: [{ subnet: 172.29.73.0/24 }] }
 
-volumes: { n1: {}, n2: {}, n3: {} }
+volumes: { n1: {}, n2: {}, n3: {}, card1: {}, card2: {} }

@@ -8,7 +8,6 @@ spec:
   ports:
     - { name: lookup, port: 5890 }
 ---
-# A card keeps nothing on disk. It is in a StatefulSet so that it keeps its location.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -16,8 +15,8 @@ metadata:
 spec:
   serviceName: pdba-lookup
   replicas: 2
-  # Its port is open while it loads. Make this longer than a load takes.
-  minReadySeconds: 60
+  # A card that cannot load must not keep the other from starting.
+  podManagementPolicy: Parallel
   selector:
     matchLabels: { app: pdba-card }
   template:
@@ -41,6 +40,10 @@ spec:
             - --cardloc=$(INDEX)
             - --listen=0.0.0.0
             - --lookup-port=5890
+            - --http-port=5891
+            - --data=/var/lib/pdba
+            # - --database=ID
+            # - --allow=PROMETHEUS/BITS
             - --tls=/etc/pdba/tls
             - --log-format=json
           env:
@@ -49,8 +52,13 @@ spec:
                 fieldRef: { fieldPath: "metadata.labels['apps.kubernetes.io/pod-index']" }
           ports:
             - { name: lookup, containerPort: 5890 }
+            - { name: http, containerPort: 5891 }
           readinessProbe:
-            tcpSocket: { port: lookup }
+            httpGet: { path: /readyz, port: http }
+            periodSeconds: 2
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            timeoutSeconds: 5
           resources:
             requests: { cpu: "1", memory: 1Gi }
             limits: { memory: 2Gi }
@@ -59,7 +67,14 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
           volumeMounts:
+            - { name: data, mountPath: /var/lib/pdba }
             - { name: tls, mountPath: /etc/pdba/tls, readOnly: true }
       volumes:
         - name: tls
           secret: { secretName: pdba-card }
+  volumeClaimTemplates:
+    - metadata: { name: data }
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: { storage: 4Gi }

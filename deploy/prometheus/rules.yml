@@ -10,7 +10,7 @@ groups:
         expr: pdba_alarm{alarm=~"disk_low|out_of_service|no_quorum|log_dropping|memory_short"}
         annotations:
           summary: "{{ $labels.alarm }} on {{ $labels.instance }}: see `pdba alarms --direct`"
-      # A node that is down raises no alarm.
+      # A node or a card that is down raises no alarm.
       - alert: PdbaNodeDown
         expr: up{job=~"pdba.*"} == 0
         for: 1m
@@ -51,3 +51,15 @@ groups:
         labels: { severity: minor }
         annotations:
           summary: The disk of {{ $labels.instance }} will be full within a day
+      # Cards show these even while no node is up.
+      - alert: PdbaCardNotReady
+        expr: pdba_dsm_ready == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Card {{ $labels.clli }} {{ $labels.cardloc }} refuses look-ups; see its /healthz
+      - alert: PdbaCardOld
+        expr: pdba_dsm_level_age_seconds > 60 and pdba_dsm_ready == 1
+        labels: { severity: major }
+        annotations:
+          summary: Card {{ $labels.clli }} {{ $labels.cardloc }} may answer from old data; see its /healthz

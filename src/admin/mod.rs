@@ -156,6 +156,11 @@ impl admin_server::Admin for Admin {
             active_address: self.cluster.active_address().unwrap_or_default(),
             problem: self.cluster.trouble().or(self.cluster.problem()).unwrap_or_default(),
             feature_level: head.feature_level,
+            database: if identity.cluster_id == 0 {
+                String::new()
+            } else {
+                identity.descent().name()
+            },
             members: cluster::describe(members),
         }))
     }
@@ -248,6 +253,24 @@ impl admin_server::Admin for Admin {
             remove,
         )
         .await
+    }
+
+    async fn adopt_cards(
+        &self,
+        request: Request<pb::AdoptCardsRequest>,
+    ) -> Reply<pb::AdoptCardsReply> {
+        let pb::AdoptCardsRequest { clli, cardloc } = request.get_ref();
+        let only = (!clli.is_empty()).then(|| (clli.to_ascii_lowercase(), *cardloc));
+        let command = match only {
+            Some(_) => format!("cards adopt {clli} {cardloc:04}"),
+            None => "cards adopt --all".into(),
+        };
+        let adopt = async |engine| {
+            let cards = self.rtdb.adopt(only)?;
+            self.log_alone(&engine).await;
+            Ok(pb::AdoptCardsReply { cards })
+        };
+        self.audited(&Origin::of_call(&request), &command, adopt).await
     }
 
     async fn verify(&self, _: Request<pb::VerifyRequest>) -> Reply<pb::VerifyReply> {

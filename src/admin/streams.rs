@@ -12,7 +12,7 @@ use crate::epap::pdbi::Dialect;
 use crate::front::Caller;
 use crate::front::Origin;
 use crate::proto::v1 as pb;
-use crate::store::{Image, backup};
+use crate::store::{Image, backup, frames};
 
 const TUNNEL_BYTES: usize = 64 << 10;
 const BACKUP_PIECE_BYTES: usize = 512 << 10;
@@ -23,8 +23,8 @@ pub(super) async fn backup(admin: &Admin) -> Result<Replies<pb::BackupChunk>, St
         false => admin.engine.lasting_view(admin.settings.get().demand()).await?,
     };
     let (level, start) = (view.head().level, backup::start(view.head()));
-    let frames = Image::new(view).into_stream().map_ok(|chunk| backup::frame(&chunk));
-    let file = stream::iter([Ok(start)]).chain(frames).chain(stream::iter([Ok(backup::end())]));
+    let chunks = Image::new(view).into_stream().map_ok(|chunk| frames::frame(&chunk));
+    let file = stream::iter([Ok(start)]).chain(chunks).chain(stream::iter([Ok(frames::end())]));
     let pieces = move |frame: Bytes| {
         let starts = (0..frame.len()).step_by(BACKUP_PIECE_BYTES);
         let piece =

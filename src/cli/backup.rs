@@ -13,7 +13,7 @@ use crate::client::Nodes;
 use crate::cluster;
 use crate::net::describe;
 use crate::proto::v1::BackupRequest;
-use crate::store::{Folder, Image, Store, backup};
+use crate::store::{Folder, Image, Store, backup, frames};
 
 #[derive(Args)]
 pub(super) struct Backup {
@@ -34,9 +34,9 @@ impl Backup {
         let written = write_whole(&self.file, async |file| {
             file.write_all(&backup::start(&head))?;
             for chunk in Image::new(view) {
-                file.write_all(&backup::frame(&chunk?))?;
+                file.write_all(&frames::frame(&chunk?))?;
             }
-            Ok(file.write_all(&backup::end())?)
+            Ok(file.write_all(&frames::end())?)
         });
         written.await?;
         let caution = "unless the node stopped cleanly, it had later levels in its log";
@@ -68,12 +68,17 @@ pub(super) struct Restore {
     /// The data folder to fill, which must hold no database
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
+    /// Mark the copy, so that no card follows it unless it is told to
+    #[arg(long)]
+    rehearsal: bool,
 }
 
 impl Restore {
     pub async fn run(self) -> anyhow::Result<()> {
-        let restore =
-            async { cluster::restore(&self.data, BufReader::new(File::open(&self.file)?)).await };
+        let restore = async {
+            cluster::restore(&self.data, BufReader::new(File::open(&self.file)?), self.rehearsal)
+                .await
+        };
         let level =
             restore.await.with_context(|| format!("cannot restore {}", self.file.display()))?;
         Ok(say!(

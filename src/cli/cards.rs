@@ -1,5 +1,7 @@
 //! `pdba cards`.
 
+use std::time::{Duration, Instant};
+
 use clap::{Args, Subcommand, value_parser};
 use serde_json::{Value, json};
 
@@ -8,8 +10,13 @@ use crate::client::Nodes;
 use crate::net::describe;
 use crate::proto::v1::rtdb_client::RtdbClient;
 use crate::proto::v1::watch_report_request::Basis;
-use crate::proto::v1::{Card, DsmReport, ListCardsRequest, RemoveCardRequest, WatchReportRequest};
-use crate::rtdb::Status;
+use crate::proto::v1::{
+    AdoptCardsRequest, Card, DsmReport, ListCardsRequest, RemoveCardRequest, WatchReportRequest,
+};
+use crate::rtdb::{Status, check_clli};
+
+const ADOPTION_WAIT: Duration = Duration::from_secs(15);
+const ADOPTION_CHECK: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -37,10 +44,45 @@ pub(super) struct Cards {
 enum Action {
     /// Forget a card that is gone
     Remove { clli: String, cardloc: u32 },
+    /// Have a card that refuses this cluster's data give up its copy for it
+    Adopt {
+        #[arg(required_unless_present = "all", requires = "cardloc", value_parser = check_clli)]
+        clli: Option<String>,
+        cardloc: Option<u32>,
+        /// Every card that refuses it
+        #[arg(long, conflicts_with = "clli")]
+        all: bool,
+    },
+}
+
+/// Returns once the cards have taken up the offer.
+async fn adopt(nodes: &Nodes, request: AdoptCardsRequest) -> anyhow::Result<()> {
+    let adopted = nodes.best().await?.adopt_cards(request).await.map_err(describe)?.into_inner();
+    let (mut rtdb, started) = (RtdbClient::new(nodes.best_channel().await?), Instant::now());
+    let mut waiting = adopted.cards;
+    loop {
+        let listed = rtdb.list_cards(ListCardsRequest {}).await.map_err(describe)?.into_inner();
+        let has_come = |name: &mut String| {
+            listed.cards.iter().any(|it| it.is_connected() && it.label() == *name)
+        };
+        for name in waiting.extract_if(.., has_come) {
+            say!("{name} follows this cluster")?;
+        }
+        let Some(name) = waiting.first() else { return Ok(()) };
+        if started.elapsed() > ADOPTION_WAIT {
+            let refusing = listed.refusing.iter().find(|card| card.label() == *name);
+            anyhow::bail!("card {name} {}", refusing.map_or("has not come", |card| &card.refusal));
+        }
+        tokio::time::sleep(ADOPTION_CHECK).await;
+    }
 }
 
 impl Cards {
     pub async fn run(self, nodes: &Nodes) -> anyhow::Result<()> {
+        if let Some(Action::Adopt { clli, cardloc, .. }) = self.action {
+            let (clli, cardloc) = (clli.unwrap_or_default(), cardloc.unwrap_or_default());
+            return adopt(nodes, AdoptCardsRequest { clli, cardloc }).await;
+        }
         if let Some(Action::Remove { clli, cardloc }) = self.action {
             nodes
                 .active()
@@ -59,32 +101,30 @@ impl Cards {
             .into_inner();
         while let Some(report) = reports.message().await.map_err(describe)? {
             if !self.watch {
-                return self.show(
-                    &report,
-                    &rtdb
-                        .list_cards(ListCardsRequest {})
-                        .await
-                        .map_err(describe)?
-                        .into_inner()
-                        .cards,
-                );
+                let listed =
+                    rtdb.list_cards(ListCardsRequest {}).await.map_err(describe)?.into_inner();
+                return self.show(&report, &listed.cards, &listed.refusing);
             }
-            self.show(&report, &report.behind)?;
+            self.show(&report, &report.behind, &[])?;
         }
         anyhow::bail!("the node has stopped")
     }
 
-    fn show(&self, report: &DsmReport, cards: &[Card]) -> anyhow::Result<()> {
+    fn show(&self, report: &DsmReport, cards: &[Card], refusing: &[Card]) -> anyhow::Result<()> {
         if self.json {
             let cards: Value = cards.iter().map(card_json).collect();
+            let refusing: Value = refusing.iter().map(refusal_json).collect();
             return Ok(say!(
                 "{}",
-                json!({ "level": report.level, "percent": report.percent, "numdsms": report.known, "cards": cards })
+                json!({ "level": report.level, "percent": report.percent, "numdsms": report.known, "cards": cards, "refusing": refusing })
             )?);
         }
         say!("{}", summary(report))?;
         if !cards.is_empty() {
             say!("{}", cards_table(cards))?;
+        }
+        for card in refusing {
+            say!("card {} {}", card.label(), card.refusal)?;
         }
         Ok(())
     }
@@ -104,7 +144,12 @@ fn card_json(card: &Card) -> Value {
         "memory_bytes": card.memory_bytes,
         "node": card.is_connected().then_some(&card.node),
         "silent_s": card.silent_for().as_secs(),
+        "disk_problem": Some(&card.disk_problem).filter(|problem| !problem.is_empty()),
     })
+}
+
+fn refusal_json(card: &Card) -> Value {
+    json!({ "clli": card.clli, "cardloc": format!("{:04}", card.cardloc), "refusal": card.refusal })
 }
 
 pub(super) fn cards_table(cards: &[Card]) -> String {

@@ -14,7 +14,7 @@ use tonic::service::Routes;
 use crate::dsm::dns::{Enum, Zone};
 use crate::dsm::eir::Eir;
 use crate::dsm::eir::nrf::{self, Plmn, Registration};
-use crate::dsm::{self, Card, Damage, EirLog, Lookup, Rehearsal};
+use crate::dsm::{self, Card, Damage, Disk, EirLog, Http, Lookup, Meters, Protocol, Rehearsal};
 use crate::net::{self, Address, Datagrams, Dialer, Door, Guests, Role, Tls};
 use crate::proto::v1::lookup_server::LookupServer;
 use crate::rtdb::{CARDLOC_MAX, check_clli};
@@ -27,6 +27,18 @@ pub(super) struct Dsm {
     /// The gRPC ports of the nodes to follow; any one will do
     #[arg(long, required = true, value_name = "HOST[:PORT],…", value_delimiter = ',')]
     from: Vec<Address>,
+    /// Follow this node, or one at this site, or a `standby`, whenever that is up to date
+    #[arg(long, value_name = "NAME", value_parser = net::check_name)]
+    prefer: Option<String>,
+    /// Take no database but this one, as `pdba status` names it
+    #[arg(long, value_name = "ID", value_parser = database)]
+    database: Option<u64>,
+    /// Keep the copy in this folder too, so that the card can restart with no node
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Refuse look-ups once the copy may be this old [default: never]
+    #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u32).range(3..))]
+    refuse_after: Option<u32>,
     /// The signalling point that the card is in
     #[arg(long, value_name = "NAME", value_parser = check_clli)]
     clli: String,
@@ -66,10 +78,13 @@ struct Ports {
     /// Answer 5G equipment checks on this port, over HTTP/2 and HTTP/1.1
     #[arg(long, value_name = "PORT")]
     eir_port: Option<u16>,
-    /// Who may use the ENUM and EIR ports, besides loopback addresses
+    /// Serve /healthz, /readyz and /metrics on this port
+    #[arg(long, value_name = "PORT")]
+    http_port: Option<u16>,
+    /// Who may use the ENUM and EIR ports and have the metrics, besides loopback addresses
     #[arg(long, value_name = "ADDRESS[/BITS],…", value_delimiter = ',', value_parser = net::parse_range)]
     allow: Vec<IpNet>,
-    /// Answer gRPC look-ups from any address without TLS
+    /// Answer gRPC look-ups and give the metrics to any address, without TLS
     #[arg(long)]
     insecure: bool,
     /// The zones to answer for. One may start with digits, as 4.4.e164.arpa does
@@ -147,6 +162,12 @@ fn domain(text: &str) -> Result<String, String> {
         .ok_or("it is not a domain of up to 63 characters".into())
 }
 
+fn database(text: &str) -> Result<u64, String> {
+    let is_id = text.len() == 16 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let id = u64::from_str_radix(text, 16).ok().filter(|_| is_id);
+    id.ok_or("it is not the 16 hex digits that `pdba status` shows".into())
+}
+
 fn host(text: &str) -> Result<String, String> {
     let name = || text.parse::<Address>().ok().filter(|_| !text.contains(':')).map(|_| text.into());
     text.parse::<IpAddr>()
@@ -187,6 +208,8 @@ impl Dsm {
         let Rehearse { slow_ms, stall_at, damage } = self.rehearse;
         let options = dsm::Options {
             nodes: self.from,
+            prefer: self.prefer,
+            database: self.database,
             dialer: Dialer { tls: tls.clone(), to: Role::Node, from: None, patience: PATIENCE },
             bytes_max: self.memory_mib.map_or(usize::MAX, |mib| (mib as usize) << 20),
             audit_interval: milliseconds(self.audit_ms),
@@ -200,20 +223,21 @@ impl Dsm {
         let stop = super::stop_signal()?;
         super::prepare_to_serve(log_format)?;
         let eir_log = self.ports.eir_log.clone().map(EirLog::open).transpose()?;
+        let age_max = self.refuse_after.map(|seconds| Duration::from_secs(seconds.into()));
         let cards: Vec<_> = (0..self.cards)
-            .map(|place| Card::new(self.clli.clone(), self.cardloc + u32::from(place)))
+            .map(|place| Card::new(self.clli.clone(), self.cardloc + u32::from(place), age_max))
             .collect();
+        let disk = |card| self.data.as_ref().map(|data| Disk::open(data, card)).transpose();
+        let disks = cards.iter().map(disk).collect::<anyhow::Result<Vec<_>>>()?;
         let (registrations, stopping) = (TaskTracker::new(), CancellationToken::new());
         for (place, card) in (0..).zip(&cards) {
-            self.ports
-                .open(place, Lookup { card: card.clone(), eir_log: eir_log.clone() }, tls.as_ref())
-                .await?;
+            self.ports.open(place, card, eir_log.as_ref(), tls.as_ref()).await?;
             if let Some(registration) = self.ports.registration(place, card)? {
                 registrations.spawn(registration.run(stopping.clone()));
             }
         }
-        for card in cards {
-            tokio::spawn(card.run(options.clone()));
+        for (card, disk) in cards.into_iter().zip(disks) {
+            tokio::spawn(card.run(options.clone(), disk));
         }
         stop.await;
         stopping.cancel();
@@ -243,7 +267,13 @@ impl Ports {
     }
 
     /// Opens the ports of the card at `place` among this process's cards.
-    async fn open(&self, place: u16, lookup: Lookup, tls: Option<&Tls>) -> anyhow::Result<()> {
+    async fn open(
+        &self,
+        place: u16,
+        card: &Card,
+        eir_log: Option<&EirLog>,
+        tls: Option<&Tls>,
+    ) -> anyhow::Result<()> {
         let address = |port: u16| {
             anyhow::Ok(SocketAddr::new(
                 self.listen,
@@ -251,10 +281,21 @@ impl Ports {
             ))
         };
         let guests = Guests(self.allow.clone());
+        let meters = self.http_port.map(|_| Meters::new(card)).transpose()?;
+        let lookup = |protocol| Lookup {
+            card: card.clone(),
+            eir_log: eir_log.cloned(),
+            meter: meters.as_ref().map(|meters| meters.of(protocol)).unwrap_or_default(),
+        };
+        if let Some((port, meters)) = self.http_port.zip(meters.clone()) {
+            let guests = if self.insecure { Guests::anyone() } else { guests.clone() };
+            let server = Http { card: card.clone(), meters, guests };
+            tokio::spawn(server.serve(net::listen("HTTP", address(port)?).await?));
+        }
         if let Some(port) = self.lookup_port {
             let door = Door::new(self.listen, tls, self.insecure)?;
             let routes = Routes::new(LookupServer::with_interceptor(
-                lookup.clone(),
+                lookup(Protocol::Grpc),
                 door.only(&[Role::Card, Role::Admin]),
             ));
             tokio::spawn(door.serve(
@@ -272,7 +313,7 @@ impl Ports {
             let zone =
                 |name: &String| Zone::new(name, self.enum_rn_context.as_deref(), &self.enum_ns);
             let server = Enum {
-                lookup: lookup.clone(),
+                lookup: lookup(Protocol::Enum),
                 zones: self.enum_zone.iter().map(zone).collect::<Result<_, _>>()?,
                 ttl_s: self.enum_ttl,
                 has_plain_sip: self.enum_plain_sip,
@@ -283,8 +324,11 @@ impl Ports {
         if let Some(port) = self.eir_port {
             let acceptor = |folder| Tls::http2_acceptor_from(folder, self.eir_mutual_tls);
             let tls = self.eir_tls.as_deref().map(acceptor).transpose()?;
-            let server =
-                Eir { lookup, unlisted_is_unknown: self.eir_unlisted == Unlisted::Unknown, tls };
+            let server = Eir {
+                lookup: lookup(Protocol::Eir),
+                unlisted_is_unknown: self.eir_unlisted == Unlisted::Unknown,
+                tls,
+            };
             tokio::spawn(
                 server.serve(net::listen("equipment checks", address(port)?).await?, guests),
             );

@@ -159,7 +159,11 @@ pub(super) async fn ask(
     asked: Vec<About>,
 ) -> anyhow::Result<Vec<Answer>> {
     let questions = asked.into_iter().map(|about| Question { about: Some(about) }).collect();
-    Ok(answered(card, client(card, tls)?.find_all(Questions { questions }).await)?.answers)
+    let answers = answered(card, client(card, tls)?.find_all(Questions { questions }).await)?;
+    if let Some(age) = answers.may_be_old_by_s {
+        eprintln!("pdba: the card's data may be old, by {age} s or more");
+    }
+    Ok(answers.answers)
 }
 
 pub(super) fn in_words(answer: &Answer) -> String {

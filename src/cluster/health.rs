@@ -99,13 +99,18 @@ impl Health {
 
     /// Why the node answers no reads. With a stalled disk it goes on if no other would do better.
     pub fn problem(&self) -> Option<&str> {
+        self.problem_unless_old(false)
+    }
+
+    /// The same for a reader that may do with old data, if `will_do`.
+    fn problem_unless_old(&self, will_do: bool) -> Option<&str> {
         let misplaced = self.misplaced.as_ref().map(|it| &it.why);
         match self.fault.as_ref().or(self.joining.as_ref()).or(misplaced) {
             Some(problem) => Some(problem),
             None if self.has_stalled && self.gives_way => Some(STALLED),
-            None if !self.caught_up || !self.is_introduced => {
-                Some("this node has not caught up with an active since it started")
-            }
+            None if !(self.caught_up || will_do) || !self.is_introduced => Some(
+                "this node has not caught up with an active since it started, so its data may be old",
+            ),
             None if self.mismatch > self.cleared => {
                 Some("this node is verifying its data, which differs from the active's")
             }
@@ -118,6 +123,22 @@ impl Health {
 impl Cluster {
     pub fn problem(&self) -> Option<String> {
         self.health.borrow().problem().map(Into::into)
+    }
+
+    /// Why the node gives cards no levels. One that has found no active since it started does give
+    /// them, since its tables hold only what is committed, and a card knows how far it has been.
+    pub fn problem_for_cards(&self) -> Option<String> {
+        self.problem()?;
+        let has_been_filled = !self.is_healing()
+            && self.index_of(&self.store.head()) >= self.identity.state().joined_at;
+        let is_alone = has_been_filled && self.started.elapsed() >= READ_WAIT && !self.has_active();
+        self.health.borrow().problem_unless_old(is_alone).map(Into::into)
+    }
+
+    /// Whether it takes an operator, or healing, to bring the node back.
+    pub fn needs_repair(&self) -> bool {
+        let health = self.health.borrow();
+        health.fault.is_some() || health.misplaced.is_some()
     }
 
     pub fn fault(&self) -> Option<String> {

@@ -157,7 +157,9 @@ impl Cluster {
         let answers = self.ask_listed().await;
         let strangers: Vec<_> = answers.iter().filter(is_foreign).map(|(hello, _)| hello).collect();
         if strangers.iter().filter(|hello| hello.id != 0).count() > self.options.listed.len() / 2 {
-            bail!("{} (it is at dblevel {})", foreign(&own.name), self.store.head().level);
+            // That is what a recovery from it would give.
+            let (level, _) = self.end_of_log().await?;
+            bail!("{} (it is at dblevel {level})", foreign(&own.name));
         }
         Ok(())
     }

@@ -145,6 +145,7 @@ pub(crate) struct Shared {
     health: watch::Sender<Health>,
     /// Empty until the node has joined, and for good if it is out of service.
     raft: OnceLock<Raft>,
+    started: Instant,
     /// A restart forgets the promise made to the leader, so the node waits it out.
     votes_from: Instant,
     /// The latest term whose lease this node has given up.
@@ -195,6 +196,7 @@ impl Cluster {
             level_on_disk: Mutex::default(),
             health: watch::Sender::new(Health::after(&before, applied.map_or(0, |id| id.index))),
             raft: OnceLock::new(),
+            started: Instant::now(),
             votes_from: Instant::now() + Duration::from_millis(promised_ms.into()),
             abdicated: AtomicU64::new(0),
             reigning: watch::Sender::new(None),
@@ -301,6 +303,10 @@ impl Cluster {
 
     pub fn name(&self) -> String {
         self.identity.own().name
+    }
+
+    pub fn site(&self) -> String {
+        self.identity.own().site
     }
 
     pub fn lease(&self) -> Duration {

@@ -24,7 +24,11 @@ use crate::proto::v1::RecoverReply;
 use crate::store::{self, Folder, Store, Table, backup};
 
 /// Fills an empty data folder from a backup, and gives its level.
-pub(crate) async fn restore(data: &Path, file: impl BufRead) -> anyhow::Result<u64> {
+pub(crate) async fn restore(
+    data: &Path,
+    file: impl BufRead,
+    is_rehearsal: bool,
+) -> anyhow::Result<u64> {
     let chunks = backup::read(file)?;
     let folder = Folder::open(data)?;
     let (log, state) = Log::open(&folder, 0, Pace::default())?;
@@ -32,8 +36,8 @@ pub(crate) async fn restore(data: &Path, file: impl BufRead) -> anyhow::Result<u
     let is_unused = state.own.is_none_or(|own| own.id == 0) && store.head().applied.is_empty();
     ensure!(is_unused, "{} holds a database already; restore into an empty folder", data.display());
     // The note comes first, so that a restore that fails leaves no folder that starts up empty.
-    log.save_node_state(&NodeState { refound: Refound::Restored.into(), ..NodeState::default() })
-        .await?;
+    let how = if is_rehearsal { Refound::RestoredForRehearsal } else { Refound::Restored };
+    log.save_node_state(&NodeState { refound: how.into(), ..NodeState::default() }).await?;
     store.install(store.stage(chunks)?)?;
     Ok(store.head().level)
 }
@@ -42,6 +46,11 @@ impl Cluster {
     /// The ids of the clusters that this one was recovered from.
     pub(super) fn retired(&self) -> Vec<u64> {
         store::identity(&self.store.view()).map(|identity| identity.retired).unwrap_or_default()
+    }
+
+    /// Whether its cluster has been given up for a recovered one.
+    pub fn is_fenced(&self) -> bool {
+        self.health.borrow().fenced
     }
 
     /// What recovering from this node would mean, or why it must not be done.
@@ -78,6 +87,16 @@ impl Cluster {
             );
         }
 
+        let (level, sequence) = self.end_of_log().await?;
+        ensure!(sequence > 0, "this node has no data to recover from");
+        let names = |peers: Vec<&super::Peer>| {
+            peers.iter().filter(|peer| peer.id != own.id).map(|peer| peer.name.clone()).collect()
+        };
+        Ok(RecoverReply { name: own.name.clone(), level, lost: names(lost), survivors: names(up) })
+    }
+
+    /// The level and the sequence number that the whole log leads to, whether committed or not.
+    pub(super) async fn end_of_log(&self) -> std::io::Result<(u64, u64)> {
         let head = self.store.head();
         let (mut level, mut sequence) = (head.level, head.sequence);
         self.each_unapplied(&codec::decode_applied(&head.applied)?, u64::MAX, |entries| {
@@ -89,11 +108,7 @@ impl Cluster {
             Ok(())
         })
         .await?;
-        ensure!(sequence > 0, "this node has no data to recover from");
-        let names = |peers: Vec<&super::Peer>| {
-            peers.iter().filter(|peer| peer.id != own.id).map(|peer| peer.name.clone()).collect()
-        };
-        Ok(RecoverReply { name: own.name.clone(), level, lost: names(lost), survivors: names(up) })
+        Ok((level, sequence))
     }
 
     /// The node must be restarted after this.
@@ -125,7 +140,7 @@ impl Cluster {
 
     /// Brings the tables to what the node knew to be committed, which no active may then take from it.
     pub(super) async fn replay_committed(&self) -> anyhow::Result<()> {
-        let is_due = self.fault().is_none() && !crate::faults::is_planted("trusting-log");
+        let is_due = !self.health.borrow().damaged && !crate::faults::is_planted("trusting-log");
         if let Some(last) = self.log.last_committed().await?.filter(|_| is_due) {
             self.replay_up_to(last + 1).await?;
             // Raft takes whatever the tables have at its start for flushed.
@@ -139,7 +154,7 @@ impl Cluster {
         if how == Refound::No {
             return Ok(());
         }
-        if how == Refound::Restored {
+        if how != Refound::Recovered {
             ensure!(
                 !self.store.head().applied.is_empty(),
                 "its restore did not finish; run `pdba restore` again"
@@ -171,10 +186,14 @@ impl Cluster {
         };
 
         let mut identity = store::identity(&self.store.view())?;
-        match how {
-            Refound::Recovered => identity.retired.push(identity.cluster_id),
-            // A backup may be restored for a rehearsal, while its cluster goes on.
-            _ => identity.retired.clear(),
+        let ancestors = identity.descent().ids().collect();
+        identity.ancestors = ancestors;
+        if how == Refound::Recovered {
+            identity.retired.push(identity.cluster_id);
+        } else {
+            // The backup's cluster may go on.
+            identity.retired.clear();
+            identity.is_rehearsal = how == Refound::RestoredForRehearsal;
         }
         identity.cluster_id = own.cluster_id;
         let change = pb::Change {

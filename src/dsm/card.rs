@@ -4,17 +4,20 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-use super::copy::{Audit, Copy};
+use super::copy::{Copy, Place};
+use super::freshness::{Freshness, USUAL_AGE};
 use crate::epap::lookup::Question;
 use crate::models;
 use crate::proto::v1::answer::Found;
-use crate::proto::v1::{self as pb, Answer, Level};
+use crate::proto::v1::{self as pb, Answer, Descent, Level};
 use crate::rtdb::Status;
 use crate::sds::resolve::Identity;
 use crate::store::blocking;
+
+const AGE_LOG_INTERVAL_MAX: Duration = Duration::from_secs(600);
 
 /// Why a card must load again.
 pub(super) enum Fault {
@@ -29,60 +32,91 @@ pub(super) enum Fault {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("the card has no copy of the database that it can trust")]
-pub(crate) struct NotLoaded;
+pub(crate) enum NoAnswer {
+    #[error("the card has no copy of the database that it can trust")]
+    NoCopy,
+    #[error("the card's copy may be {0} s old, which is more than --refuse-after allows")]
+    TooOld(u64),
+    #[error("the card's copy may be old, and another card with its name is counted in its place")]
+    OldTwin,
+}
 
 /// Clones share the card.
 #[derive(Clone)]
 pub(crate) struct Card {
-    /// `None` while the card refuses look-ups.
+    /// `None` while it has none that it can trust.
     pub(super) copy: Arc<RwLock<Option<Copy>>>,
     /// What it tells the node.
     pub(super) report: watch::Sender<pb::Card>,
+    pub(super) freshness: Arc<Freshness>,
+    /// The name of the one that it has served.
+    pub(super) database: Arc<Mutex<Option<String>>>,
 }
 
 impl Card {
-    pub fn new(clli: String, cardloc: u32) -> Self {
+    /// It refuses look-ups while its level may be older than `age_max`.
+    pub fn new(clli: String, cardloc: u32, age_max: Option<Duration>) -> Self {
         let report = pb::Card { clli, cardloc, instance: rand::random(), ..Default::default() };
-        Self { copy: Arc::default(), report: watch::Sender::new(report) }
+        let (report, freshness) = (watch::Sender::new(report), Freshness::new(age_max).into());
+        Self { copy: Arc::default(), report, freshness, database: Arc::default() }
     }
 
     pub fn name(&self) -> String {
-        let report = self.report.borrow();
-        format!("{} {:04}", report.clli, report.cardloc)
+        self.report.borrow().label()
     }
 
     pub fn answers(&self) -> bool {
-        self.copy.read().is_some()
+        self.readiness().is_ok()
+    }
+
+    pub(super) fn readiness(&self) -> Result<(), NoAnswer> {
+        self.to_answer_from(&self.copy.read()).map(drop)
+    }
+
+    fn to_answer_from<'a>(&self, copy: &'a Option<Copy>) -> Result<&'a Copy, NoAnswer> {
+        match copy {
+            None => Err(NoAnswer::NoCopy),
+            Some(copy) if !self.freshness.is_too_old() => Ok(copy),
+            Some(_) if self.freshness.has_twin() => Err(NoAnswer::OldTwin),
+            Some(_) => Err(NoAnswer::TooOld(self.freshness.age().as_secs())),
+        }
+    }
+
+    pub(super) fn level(&self) -> Option<u64> {
+        self.copy.read().as_ref().map(|copy| copy.level)
+    }
+
+    pub(super) fn take(&self, copy: Copy) {
+        let _dropped_outside_the_lock = self.copy.write().replace(copy);
     }
 
     /// All answers are from one level.
-    pub fn answer(&self, questions: &[Question]) -> Result<Vec<Answer>, NotLoaded> {
+    pub fn answer(&self, questions: &[Question]) -> Result<Vec<Answer>, NoAnswer> {
         let copy = self.copy.read();
-        let copy = copy.as_ref().ok_or(NotLoaded)?;
+        let copy = self.to_answer_from(&copy)?;
         // Every row was readable when it came, so one that is not now is for the audit to find.
         let answer = |question: &Question| {
             Ok(Answer {
                 level: copy.level,
-                found: models::answer(*question, copy).or(Err(NotLoaded))?,
+                found: models::answer(*question, copy).or(Err(NoAnswer::NoCopy))?,
             })
         };
         questions.iter().map(answer).collect()
     }
 
-    pub fn resolve(&self, identities: &[Identity]) -> Result<Vec<pb::Resolution>, NotLoaded> {
+    pub fn resolve(&self, identities: &[Identity]) -> Result<Vec<pb::Resolution>, NoAnswer> {
         let copy = self.copy.read();
-        let copy = copy.as_ref().ok_or(NotLoaded)?;
+        let copy = self.to_answer_from(&copy)?;
         identities
             .iter()
-            .map(|identity| identity.resolve(copy, copy.level).or(Err(NotLoaded)))
+            .map(|identity| identity.resolve(copy, copy.level).or(Err(NoAnswer::NoCopy)))
             .collect()
     }
 
     /// Each value that DNs share is read only once.
-    pub fn route(&self, dns: &[u64]) -> Result<pb::Routes, NotLoaded> {
+    pub fn route(&self, dns: &[u64]) -> Result<pb::Routes, NoAnswer> {
         let copy = self.copy.read();
-        let copy = copy.as_ref().ok_or(NotLoaded)?;
+        let copy = self.to_answer_from(&copy)?;
         let mut routes = pb::Routes {
             level: copy.level,
             found: Vec::with_capacity(dns.len()),
@@ -97,8 +131,8 @@ impl Card {
             });
             if *place == 0
                 && let Some(Found::Destination(found)) =
-                    models::answer(Question::of_dn(dn).or(Err(NotLoaded))?, copy)
-                        .or(Err(NotLoaded))?
+                    models::answer(Question::of_dn(dn).or(Err(NoAnswer::NoCopy))?, copy)
+                        .or(Err(NoAnswer::NoCopy))?
             {
                 routes.destinations.push(found);
                 *place = routes.destinations.len() as u32;
@@ -132,6 +166,51 @@ impl Card {
         });
     }
 
+    pub(super) fn set_database(&self, descent: &Descent) {
+        *self.database.lock() = Some(descent.name());
+    }
+
+    pub(super) fn set_refusal(&self, refusal: String) {
+        if refusal != self.report.borrow().refusal {
+            match &*refusal {
+                "" => tracing::info!("card {} no longer refuses any node", self.name()),
+                refusal => tracing::error!("card {} {refusal}", self.name()),
+            }
+            self.report.send_modify(|report| report.refusal = refusal);
+        }
+    }
+
+    pub(super) fn set_twin(&self, has_twin: bool) {
+        if has_twin && !self.freshness.has_twin() {
+            tracing::error!("card {}: another card has this CLLI and location", self.name());
+        }
+        self.freshness.set_twin(has_twin);
+    }
+
+    pub(super) fn why_old(&self) -> String {
+        let why = match self.freshness.node() {
+            Ok(node) => format!("node {node} has no active, or the card has not caught up with it"),
+            Err(time) => format!("it has followed no node for {} s", time.as_secs()),
+        };
+        format!("its data may be old, by {} s or more: {why}", self.freshness.age().as_secs())
+    }
+
+    /// Logs that the level may be old, less and less often.
+    pub(super) async fn log_age(&self) -> Infallible {
+        let mut next = USUAL_AGE;
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let age = self.freshness.age();
+            if age >= next && self.level().is_some() {
+                tracing::warn!(dblevel = self.level(), "card {}: {}", self.name(), self.why_old());
+                next = age + age.min(AGE_LOG_INTERVAL_MAX);
+            } else if age < USUAL_AGE && next > USUAL_AGE {
+                tracing::info!(dblevel = self.level(), "card {} has caught up", self.name());
+                next = USUAL_AGE;
+            }
+        }
+    }
+
     /// Applies all of a level or none of it.
     pub(super) fn apply(&self, level: &Level, bytes_max: usize) -> Result<(), Fault> {
         let mut slot = self.copy.write();
@@ -159,23 +238,21 @@ impl Card {
         Err(fault)
     }
 
-    /// Audits the copy over and over, and drops it if it is damaged.
-    pub(super) async fn audit(&self, interval: Duration) -> Result<Infallible, Fault> {
+    /// Audits the copy over and over. Returns once it has found it damaged, and dropped it.
+    pub(super) async fn audit(&self, interval: Duration) {
         loop {
             tokio::time::sleep(interval).await;
             let copy = self.copy.clone();
             let is_damaged = move || {
-                let mut audit = Audit::START;
-                while let (Audit::Packed { .. } | Audit::Others { .. }, Some(copy)) =
-                    (&audit, &*copy.read())
-                {
-                    audit = copy.audit(audit);
+                let (mut is_sound, mut place) = (true, Some(Place::START));
+                while let (true, Some(from), Some(copy)) = (is_sound, &place, &*copy.read()) {
+                    (is_sound, place) = copy.audit(from);
                 }
-                matches!(audit, Audit::Failed)
+                !is_sound
             };
             if blocking(is_damaged).await {
                 *self.copy.write() = None;
-                return Err(Fault::Corrupt);
+                return;
             }
         }
     }
@@ -190,7 +267,7 @@ mod tests {
 
     #[test]
     fn a_batch_of_routes_says_what_the_single_answers_do() {
-        let (card, mut copy) = (Card::new("east".into(), 1), Copy::new(1, 7));
+        let (card, mut copy) = (Card::new("east".into(), 1, None), Copy::new(7));
         let dn = |digits: u64| 5 << 60 | digits;
         let mut put = |kind: Kind, digits, record: pb::DnRecord| {
             let key = kind.table().key(&dn(digits).to_be_bytes()).into();

@@ -6,15 +6,15 @@ use bytes::Bytes;
 
 use super::packed::Packed;
 use crate::models::{is_common, single_number_tables};
+use crate::proto::internal::Piece;
 use crate::proto::v1::Row;
-use crate::store::{self, Read, Result, Rows, Table};
+use crate::store::{self, Error, Read, Result, Rows, Table};
 
 /// What the tree and the allocator add to a row that is not packed.
 const ROW_OVERHEAD_BYTES: usize = 128;
-const AUDIT_STEP_ROWS: usize = 1024;
+const STEP_ROWS: usize = 1024;
 
 pub(crate) struct Copy {
-    pub database_id: u64,
     pub level: u64,
     /// Kept up as rows change, for comparing with the stream's.
     pub checksum: u64,
@@ -25,30 +25,21 @@ pub(crate) struct Copy {
     others_bytes: usize,
 }
 
-/// How far an audit has come.
-pub(super) enum Audit {
+/// How far a walk through the rows has come. It goes in steps, so that no update waits long, and
+/// rows may change between them.
+pub(super) enum Place {
     Packed { table: usize, from: u64 },
     Others { from: Vec<u8> },
-    Passed,
-    Failed,
 }
 
-impl Audit {
+impl Place {
     pub const START: Self = Self::Packed { table: 0, from: 0 };
 }
 
 impl Copy {
-    pub fn new(database_id: u64, level: u64) -> Self {
+    pub fn new(level: u64) -> Self {
         let packed = single_number_tables().map(Packed::new).collect();
-        Self {
-            database_id,
-            level,
-            checksum: 0,
-            rows: 0,
-            packed,
-            others: BTreeMap::new(),
-            others_bytes: 0,
-        }
+        Self { level, checksum: 0, rows: 0, packed, others: BTreeMap::new(), others_bytes: 0 }
     }
 
     pub fn bytes(&self) -> usize {
@@ -98,30 +89,89 @@ impl Copy {
         Ok(Row { key: key.clone(), value: old })
     }
 
-    /// Checks a little more, so that no update waits long. Rows may change between steps.
-    pub(super) fn audit(&self, audit: Audit) -> Audit {
-        match audit {
-            Audit::Packed { table, from } => {
-                match self.packed.get(table).map(|packed| packed.audit(from)) {
-                    Some(Some((start, true))) => Audit::Packed { table, from: start + 1 },
-                    Some(Some((_, false))) => Audit::Failed,
-                    Some(None) => Audit::Packed { table: table + 1, from: 0 },
-                    None => Audit::Others { from: Vec::new() },
-                }
-            }
-            Audit::Others { from } => {
-                let mut rows = self.others.range::<[u8], _>(store::bounds(&from, &[u8::MAX]));
-                if !rows
-                    .by_ref()
-                    .take(AUDIT_STEP_ROWS)
-                    .all(|(key, (value, hash))| store::row_hash(key, value) == *hash)
-                {
-                    return Audit::Failed;
-                }
-                rows.next().map_or(Audit::Passed, |(key, _)| Audit::Others { from: key.to_vec() })
-            }
-            ended => ended,
+    /// Where a walk goes on in a packed table, or else after it.
+    fn next_in(&self, table: usize, from: Option<u64>) -> Place {
+        match from {
+            Some(from) => Place::Packed { table, from },
+            None if table + 1 < self.packed.len() => Place::Packed { table: table + 1, from: 0 },
+            None => Place::Others { from: Vec::new() },
         }
+    }
+
+    /// Visits a step's worth of the rows that are not packed, and says where the next begins.
+    fn visit_others(
+        &self,
+        from: &[u8],
+        mut visit: impl FnMut(&Bytes, &Bytes, u64),
+    ) -> Option<Place> {
+        let mut rows = self.others.range::<[u8], _>(store::bounds(from, &[u8::MAX]));
+        rows.by_ref().take(STEP_ROWS).for_each(|(key, (value, hash))| visit(key, value, *hash));
+        rows.next().map(|(key, _)| Place::Others { from: key.to_vec() })
+    }
+
+    /// Checks a little more. Says whether that was sound, and where to go on.
+    pub(super) fn audit(&self, place: &Place) -> (bool, Option<Place>) {
+        match *place {
+            Place::Packed { table, from } => {
+                let (start, is_sound) = self.packed[table].audit(from).unzip();
+                (is_sound != Some(false), Some(self.next_in(table, start.map(|start| start + 1))))
+            }
+            Place::Others { ref from } => {
+                let mut is_sound = true;
+                let check = |key: &Bytes, value: &Bytes, hash| {
+                    is_sound &= store::row_hash(key, value) == hash
+                };
+                let next = self.visit_others(from, check);
+                (is_sound, next)
+            }
+        }
+    }
+
+    /// Some rows from `place` on, which it moves past them. `None` after the last.
+    pub(super) fn next_piece(&self, place: &mut Option<Place>) -> Option<Piece> {
+        loop {
+            let mut piece = Piece::default();
+            *place = match place.take()? {
+                Place::Packed { table, from } => {
+                    let next;
+                    (piece, next) = self.packed[table].piece(from).unwrap_or_default();
+                    Some(self.next_in(table, next))
+                }
+                Place::Others { from } => self.visit_others(&from, |key, value, _| {
+                    piece.rows.push(Row { key: key.clone(), value: Some(value.clone()) })
+                }),
+            };
+            if piece != Piece::default() {
+                return Some(piece);
+            }
+        }
+    }
+
+    pub(super) fn from_pieces(
+        level: u64,
+        pieces: impl Iterator<Item = Result<Piece>>,
+    ) -> Result<Self> {
+        let (mut copy, mut others) = (Self::new(level), Vec::new());
+        for piece in pieces {
+            let piece = piece?;
+            let (mut rows, mut checksum) = (piece.rows.len() as u64, 0);
+            if !piece.runs.is_empty() {
+                let is_its = |it: &&mut Packed| u32::from(it.table.start()[0]) == piece.table;
+                let unknown = || Error::Damaged(format!("table {} is not packed", piece.table));
+                let packed = copy.packed.iter_mut().find(is_its).ok_or_else(unknown)?;
+                (rows, checksum) = packed.append(&piece)?;
+            }
+            for row in &piece.rows {
+                let (key, value) =
+                    (Bytes::copy_from_slice(&row.key), Bytes::copy_from_slice(row.value()));
+                let hash = store::row_hash(&key, &value);
+                checksum = checksum.wrapping_add(hash);
+                copy.others_bytes += key.len() + value.len() + ROW_OVERHEAD_BYTES;
+                others.push((key, (value, hash)));
+            }
+            (copy.rows, copy.checksum) = (copy.rows + rows, copy.checksum.wrapping_add(checksum));
+        }
+        Ok(Self { others: others.into_iter().collect(), ..copy })
     }
 
     pub fn flip_a_bit(&mut self) {

@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 
 use tonic::{Request, Response, Status};
 
-use super::card::NotLoaded;
+use super::card::NoAnswer;
+use super::freshness::USUAL_AGE;
+use super::meters::{Meter, Outcome};
 use super::{Card, EirLog};
 use crate::epap::lookup::Question;
 use crate::proto::v1::{self as pb, lookup_server};
@@ -17,10 +19,11 @@ const QUESTIONS_MAX: usize = 10_000;
 pub(crate) struct Lookup {
     pub card: Card,
     pub eir_log: Option<EirLog>,
+    pub meter: Meter,
 }
 
-impl From<NotLoaded> for Status {
-    fn from(error: NotLoaded) -> Self {
+impl From<NoAnswer> for Status {
+    fn from(error: NoAnswer) -> Self {
         Self::unavailable(error.to_string())
     }
 }
@@ -31,8 +34,11 @@ impl Lookup {
         &self,
         questions: &[Question],
         asker: Option<SocketAddr>,
-    ) -> Result<Vec<pb::Answer>, NotLoaded> {
-        let answers = self.card.answer(questions)?;
+    ) -> Result<Vec<pb::Answer>, NoAnswer> {
+        let answers = self.card.answer(questions);
+        let found = |all: &Vec<pb::Answer>| all.iter().filter(|it| it.found.is_some()).count();
+        self.meter.count(questions.len(), &answers, found);
+        let answers = answers?;
         if let Some(log) = &self.eir_log {
             questions
                 .iter()
@@ -46,61 +52,70 @@ impl Lookup {
         &self,
         question: Question,
         asker: Option<SocketAddr>,
-    ) -> Result<pb::Answer, NotLoaded> {
-        self.answer(&[question], asker)?.pop().ok_or(NotLoaded)
+    ) -> Result<pb::Answer, NoAnswer> {
+        self.answer(&[question], asker)?.pop().ok_or(NoAnswer::NoCopy)
     }
 }
 
-fn check(question: &pb::Question) -> Result<Question, Status> {
-    let about = question
-        .about
-        .as_ref()
-        .ok_or_else(|| Status::invalid_argument("a question is about nothing"))?;
-    Question::new(about).map_err(Status::invalid_argument)
+fn check(question: &pb::Question) -> Result<Question, String> {
+    Question::new(question.about.as_ref().ok_or("a question is about nothing")?)
 }
 
-fn batch<T>(questions: &[T]) -> Result<&[T], Status> {
-    if questions.len() > QUESTIONS_MAX {
-        return Err(Status::invalid_argument(format!(
-            "a batch has at most {QUESTIONS_MAX} questions"
-        )));
+impl Lookup {
+    fn checked<T, Checked>(
+        &self,
+        batch: &[T],
+        check: impl Fn(&T) -> Result<Checked, String>,
+    ) -> Result<Vec<Checked>, Status> {
+        let checked = match batch.len() {
+            0..=QUESTIONS_MAX => batch.iter().map(check).collect(),
+            _ => Err(format!("a batch has at most {QUESTIONS_MAX} questions")),
+        };
+        checked
+            .inspect_err(|_| self.meter.add(Outcome::Invalid, 1))
+            .map_err(Status::invalid_argument)
     }
-    Ok(questions)
 }
 
 #[tonic::async_trait]
 impl lookup_server::Lookup for Lookup {
     async fn find(&self, request: Request<pb::Question>) -> Result<Response<pb::Answer>, Status> {
-        Ok(Response::new(self.answer_one(check(request.get_ref())?, request.remote_addr())?))
+        let _timer = self.meter.time();
+        let question = self.checked(std::slice::from_ref(request.get_ref()), check)?[0];
+        Ok(Response::new(self.answer_one(question, request.remote_addr())?))
     }
 
     async fn route(&self, request: Request<pb::Dns>) -> Result<Response<pb::Routes>, Status> {
-        let dns = batch(&request.get_ref().dns)?;
-        dns.iter()
-            .try_for_each(|bits| Question::of_dn(*bits).map(drop))
-            .map_err(Status::invalid_argument)?;
-        Ok(Response::new(self.card.route(dns)?))
+        let (_timer, dns) = (self.meter.time(), &request.get_ref().dns);
+        self.checked(dns, |bits| Question::of_dn(*bits).map(drop))?;
+        let routes = self.card.route(dns);
+        self.meter.count(dns.len(), &routes, |it| it.found.iter().filter(|at| **at > 0).count());
+        Ok(Response::new(routes?))
     }
 
     async fn resolve(
         &self,
         request: Request<pb::Identities>,
     ) -> Result<Response<pb::Resolutions>, Status> {
+        let _timer = self.meter.time();
         let check = |identity: &pb::Identity| {
             Identity::new(identity.of.as_ref().ok_or("an identity is empty")?)
         };
-        let identities =
-            batch(&request.get_ref().identities)?.iter().map(check).collect::<Result<Vec<_>, _>>();
-        let resolutions = self.card.resolve(&identities.map_err(Status::invalid_argument)?)?;
-        Ok(Response::new(pb::Resolutions { resolutions }))
+        let identities = self.checked(&request.get_ref().identities, check)?;
+        let resolved = self.card.resolve(&identities);
+        let found = |all: &Vec<pb::Resolution>| all.iter().filter(|it| !it.kind.is_empty()).count();
+        self.meter.count(identities.len(), &resolved, found);
+        Ok(Response::new(pb::Resolutions { resolutions: resolved? }))
     }
 
     async fn find_all(
         &self,
         request: Request<pb::Questions>,
     ) -> Result<Response<pb::Answers>, Status> {
-        let questions = batch(&request.get_ref().questions)?;
-        let questions = questions.iter().map(check).collect::<Result<Vec<_>, _>>()?;
-        Ok(Response::new(pb::Answers { answers: self.answer(&questions, request.remote_addr())? }))
+        let _timer = self.meter.time();
+        let questions = self.checked(&request.get_ref().questions, check)?;
+        let answers = self.answer(&questions, request.remote_addr())?;
+        let age = Some(self.card.freshness.age()).filter(|age| *age > USUAL_AGE);
+        Ok(Response::new(pb::Answers { answers, may_be_old_by_s: age.map(|age| age.as_secs()) }))
     }
 }

@@ -5,23 +5,31 @@
 //! - A look-up sees one whole level, and is told which.
 //! - A card answers only from a copy that it has no reason to doubt. Otherwise it refuses, and never
 //!   says that a number is unknown.
-//! - It needs no node to answer, so it serves on while the cluster is down.
+//! - It needs no node to answer, so it serves on while the cluster is down. With a `disk` it restarts so too.
+//! - It takes only its own database, and goes back only for a restore, a recovery or an operator's word.
 //! - It checks its checksum against the stream's at every level, and against its rows in the background.
 
 mod card;
 mod copy;
+mod disk;
 pub(crate) mod dns;
 pub(crate) mod eir;
 mod eir_log;
 mod follow;
+mod freshness;
+mod http;
 mod lookup;
+mod meters;
 mod packed;
 mod rehearsal;
 
 pub(crate) use card::Card;
 #[cfg(any(test, fuzzing))]
 pub(crate) use copy::Copy;
+pub(crate) use disk::Disk;
 pub(crate) use eir_log::EirLog;
 pub(crate) use follow::Options;
+pub(crate) use http::Http;
 pub(crate) use lookup::Lookup;
+pub(crate) use meters::{Meters, Protocol};
 pub(crate) use rehearsal::{Damage, Rehearsal};

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
@@ -15,6 +15,10 @@ const CONNECTIONS_MAX: usize = 1024;
 pub(crate) struct Guests(pub Vec<IpNet>);
 
 impl Guests {
+    pub fn anyone() -> Self {
+        Self(vec![Ipv4Net::default().into(), Ipv6Net::default().into()])
+    }
+
     pub fn admit(&self, address: SocketAddr) -> bool {
         let ip = address.ip().to_canonical();
         ip.is_loopback() || self.0.iter().any(|range| range.contains(&ip))

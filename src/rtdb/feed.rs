@@ -1,6 +1,7 @@
 //! One follower's stream.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use prost::Message;
@@ -9,14 +10,16 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tonic::Status;
 
 use super::Rtdb;
+use super::known::Name;
 use super::release::Released;
 use crate::proto::v1::follow_reply::Event;
 use crate::proto::v1::{Beat, FollowReply, Levels, LoadStart, Row, Rows};
-use crate::store::{self, Read, Table, View, reading_in_bulk};
+use crate::store::{self, Read, Table, Undo, View, reading_in_bulk};
 
 const BEAT_INTERVAL: Duration = Duration::from_secs(1);
-const RELEASE_WAIT: Duration = Duration::from_secs(3);
+pub(super) const RELEASE_WAIT: Duration = Duration::from_secs(3);
 const CHUNK_BYTES: usize = 128 << 10;
+const UNDO_BYTES_MAX: usize = 16 << 20;
 const LARGE_BYTES: usize = 1 << 20;
 const LARGE_SEND_WAIT: Duration = Duration::from_secs(10);
 
@@ -27,16 +30,26 @@ static LARGE_ONCE: Semaphore = Semaphore::const_new(2);
 
 pub(super) struct Feed {
     rtdb: Rtdb,
+    /// If the follower is a card.
+    name: Option<Name>,
     replies: mpsc::Sender<Result<FollowReply, Status>>,
     released: watch::Receiver<Released>,
     large_buffer: Option<SemaphorePermit<'static>>,
 }
 
+fn not_released(level: u64) -> Status {
+    Status::unavailable(format!("this node cannot give out level {level} yet"))
+}
+
 impl Feed {
-    pub fn new(rtdb: Rtdb, replies: mpsc::Sender<Result<FollowReply, Status>>) -> Self {
+    pub fn new(
+        rtdb: Rtdb,
+        name: Option<Name>,
+        replies: mpsc::Sender<Result<FollowReply, Status>>,
+    ) -> Self {
         let released = rtdb.released.subscribe();
         rtdb.followed.notify_one();
-        Self { rtdb, replies, released, large_buffer: None }
+        Self { rtdb, name, replies, released, large_buffer: None }
     }
 
     /// `level` is what the follower has had of this database. It is never taken back from there.
@@ -46,7 +59,7 @@ impl Feed {
         }
         loop {
             self.wait_for_release(level).await?;
-            level = self.load().await?;
+            level = self.load(level).await?;
             level = self.follow(level).await?;
         }
     }
@@ -56,7 +69,7 @@ impl Feed {
         if self.is_released_within(level, Instant::now() + RELEASE_WAIT).await {
             return self.check();
         }
-        Err(Status::unavailable(format!("this node cannot give out level {level} yet")))
+        Err(not_released(level))
     }
 
     async fn send(&self, event: Event) -> Result<(), Status> {
@@ -72,28 +85,39 @@ impl Feed {
     }
 
     fn check(&self) -> Result<(), Status> {
-        self.rtdb.cluster.problem().map_or(Ok(()), |problem| Err(Status::unavailable(problem)))
+        self.rtdb
+            .cluster
+            .problem_for_cards()
+            .map_or(Ok(()), |problem| Err(Status::unavailable(problem)))
     }
 
-    /// Sends every row at one level, and gives that level.
-    async fn load(&mut self) -> Result<u64, Status> {
+    /// Sends every row at one level, which is `least` or later, and gives that level.
+    async fn load(&mut self, least: u64) -> Result<u64, Status> {
         let view = self.rtdb.store.lasting_view().await?;
-        let of_view = view.clone();
-        let (head, identity) =
-            self.read(move || Ok((of_view.head().clone(), store::identity(&of_view)?))).await?;
-        self.wait_for_release(head.level).await?;
-        let checksum = head.tallies.checksum_of(Table::is_data);
+        let latest = view.head().level;
+        // While the other site is away, the latest levels wait for it, and a load does without them.
+        self.is_released_within(latest, Instant::now() + RELEASE_WAIT).await;
+        let (level, of_view) = (self.released.borrow().level.min(latest), view.clone());
+        let read =
+            move || Ok((of_view.undo_to(level, UNDO_BYTES_MAX)?, store::identity(&of_view)?));
+        let (undo, identity) = self.read(read).await?;
+        let Some(undo) = undo.filter(|_| level == latest || level >= least.max(1)).map(Arc::new)
+        else {
+            return Err(not_released(latest));
+        };
+        self.check()?;
+        let checksum = undo.tallies.checksum_of(Table::is_data);
         self.send(Event::LoadStart(LoadStart {
             database_id: identity.cluster_id,
-            level: head.level,
+            level,
             checksum,
-            rows: head.tallies.rows_of(Table::is_data),
+            rows: undo.tallies.rows_of(Table::is_data),
         }))
         .await?;
         let (mut next, mut sum) = (Some(Table::DATA.start.to_vec()), 0);
         while let Some(from) = next {
             let rows;
-            (rows, next) = self.read_chunk(&view, from).await?;
+            (rows, next) = self.read_chunk(&view, &undo, from).await?;
             let hash = |row: &Row| store::row_hash(&row.key, row.value());
             sum = rows.iter().map(hash).fold(sum, u64::wrapping_add);
             self.send(Event::Rows(Rows { rows })).await?;
@@ -103,19 +127,22 @@ impl Feed {
             self.rtdb.cluster.notice(&damage);
             return Err(damage.into());
         }
-        Ok(head.level)
+        Ok(level)
     }
 
     /// Some rows, and the key of the next if there is one.
     async fn read_chunk(
         &self,
         view: &View,
+        undo: &Arc<Undo>,
         from: Vec<u8>,
     ) -> Result<(Vec<Row>, Option<Vec<u8>>), Status> {
-        let view = view.clone();
+        let (view, undo) = (view.clone(), undo.clone());
         self.read(move || {
             let (mut rows, mut bytes) = (Vec::new(), 0);
-            for row in view.scan(&from, &Table::DATA.end) {
+            let undone = undo.rows.range::<[u8], _>(store::bounds(&from, &Table::DATA.end));
+            let undone = undone.map(|(key, value)| (key.clone(), value.clone()));
+            for row in store::merge(view.scan(&from, &Table::DATA.end), undone) {
                 let (key, value) = row?;
                 if bytes >= CHUNK_BYTES {
                     return Ok((rows, Some(key.into())));
@@ -142,16 +169,13 @@ impl Feed {
         loop {
             if Instant::now() >= next_beat {
                 self.check()?;
-                let latest = if self.rtdb.holds_levels_back() {
-                    self.released.borrow().level
-                } else {
-                    self.rtdb.store.head().level
-                };
+                let latest = self.rtdb.level_for_followers();
                 let cluster = &self.rtdb.cluster;
                 let is_stuck = at_last_beat.replace(latest) == Some(latest)
                     && cluster.level_of_active() > Some(latest);
                 let has_active = cluster.has_active() && !is_stuck;
-                self.send(Event::Beat(Beat { level: latest, has_active })).await?;
+                let has_twin = self.name.as_ref().is_some_and(|name| self.rtdb.has_twins(name));
+                self.send(Event::Beat(Beat { level: latest, has_active, has_twin })).await?;
                 next_beat = Instant::now() + BEAT_INTERVAL;
             }
             if self.is_released_within(level + 1, next_beat).await {

@@ -10,7 +10,7 @@ use crate::proto::internal::KnownCard;
 use crate::proto::v1::Card;
 
 /// A card reports every second, so one that has not for this long is silent.
-const SILENCE: Duration = Duration::from_secs(5);
+pub(super) const SILENCE: Duration = Duration::from_secs(5);
 /// Before it, nodes order records by their time of day alone, and drop their versions.
 const VERSIONS_FROM_LEVEL: u32 = 2;
 
@@ -20,6 +20,11 @@ pub(super) type Name = (String, u32);
 impl Card {
     pub(super) fn name(&self) -> Name {
         (self.clli.clone(), self.cardloc)
+    }
+
+    /// As operators write it.
+    pub(crate) fn label(&self) -> String {
+        format!("{} {:04}", self.clli, self.cardloc)
     }
 
     pub(crate) fn silent_for(&self) -> Duration {
@@ -85,6 +90,10 @@ impl Known {
     /// Whether both were made from the same row.
     pub fn has_record_of(&self, other: &Self) -> bool {
         (self.order(), self.card.silent_ms) == (other.order(), other.card.silent_ms)
+    }
+
+    pub fn instance(&self) -> u64 {
+        self.card.instance
     }
 
     pub fn is_removed(&self) -> bool {

@@ -9,24 +9,31 @@
 //!   the cards down, so they outlast a restart. Of two reports on a card, the later one holds,
 //!   and no clock says which that is.
 //! - A card that falls silent stays known at its last level, so it can only make a report look worse.
+//!   So can a second card of the same name (`twins`).
+//! - A node says what it has (`offer`), and the card decides whether that is its database.
 
 mod feed;
 mod known;
+mod offer;
+mod refusals;
 mod registry;
 mod release;
 mod report;
 mod service;
+mod twins;
 
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::cluster::Cluster;
 use crate::settings::Live;
-use crate::store::Store;
+use crate::store::{Folder, Store};
 use crate::txn::Engine;
+use refusals::Refusals;
 use registry::Registry;
 use release::Released;
 pub(crate) use report::{Basis, CARDLOC_MAX, Status, check_clli};
@@ -34,32 +41,47 @@ pub(crate) use report::{Basis, CARDLOC_MAX, Status, check_clli};
 /// Clones share it.
 #[derive(Clone)]
 pub(crate) struct Rtdb {
+    folder: Folder,
     store: Store,
     engine: Engine,
     cluster: Cluster,
     settings: Live,
     stopping: CancellationToken,
-    /// Kept up only while a stream listens.
+    /// Kept up closely only while a stream listens.
     released: watch::Sender<Released>,
     followed: Arc<Notify>,
     registry: Arc<Registry>,
+    refusals: Arc<Mutex<Refusals>>,
 }
 
 impl Rtdb {
     pub fn new(
-        store: Store,
+        folder: Folder,
         engine: Engine,
         cluster: Cluster,
         settings: Live,
         stopping: CancellationToken,
     ) -> Self {
-        let (released, followed, registry) = Default::default();
-        Self { store, engine, cluster, settings, stopping, released, followed, registry }
+        let (store, (released, followed, registry, refusals)) =
+            (cluster.store().clone(), Default::default());
+        Self {
+            folder,
+            store,
+            engine,
+            cluster,
+            settings,
+            stopping,
+            released,
+            followed,
+            registry,
+            refusals,
+        }
     }
 
     pub async fn run(&self) -> Infallible {
         tokio::select! {
             never = self.release_levels() => never,
+            never = self.remember_released() => never,
             never = self.trim_history() => never,
             never = self.spread_news() => never,
             never = self.keep_registry() => never,

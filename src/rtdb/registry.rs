@@ -1,9 +1,9 @@
 //! The cards that are known, and keeping every node's view of them the same. What is known of each
 //! is in `known`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -13,13 +13,14 @@ use tonic::Status;
 use super::Rtdb;
 use super::known::{Known, Name};
 use super::report::{self, Basis};
+use super::twins::Processes;
 use crate::proto::internal::card_relay_client::CardRelayClient;
 use crate::proto::internal::{KnownCard, KnownCards};
 use crate::proto::v1::{Card, DsmReport};
 use crate::store::{self, Read, Table, blocking};
 use crate::txn::{Coverage, Draft, Engine, Refused};
 
-const CARDS_MAX: usize = 4096;
+pub(super) const CARDS_MAX: usize = 4096;
 const NEWS_INTERVAL: Duration = Duration::from_millis(5);
 const STORE_INTERVAL: Duration = Duration::from_secs(1);
 /// When a card was last heard is written down again after this long, even if nothing else is new.
@@ -34,8 +35,9 @@ pub(super) struct Registry {
 #[derive(Default)]
 struct State {
     known: BTreeMap<Name, Known>,
-    /// Those of which the other nodes have not been told the latest.
-    news: BTreeSet<Name>,
+    processes: Processes,
+    /// What the other nodes have not been told yet, by name and instance.
+    news: BTreeMap<(Name, u64), Known>,
     /// The table as it was when last read, and its checksum then.
     stored: BTreeMap<Name, Known>,
     stored_checksum: u64,
@@ -65,7 +67,8 @@ impl State {
     fn note(&mut self, card: Card, removed: bool, feature_level: u32) -> KnownCard {
         let name = card.name();
         let known = Known::after(self.known.get(&name), card, removed, feature_level);
-        self.news.insert(name.clone());
+        self.processes.note(&known, Instant::now());
+        self.news.insert((name.clone(), known.instance()), known.clone());
         self.known.entry(name).insert_entry(known).get().record()
     }
 }
@@ -75,14 +78,6 @@ impl Rtdb {
     pub(super) fn hear(&self, card: Card, address: &str) -> Result<(), Status> {
         let mut state = self.registry.state.lock();
         let known = state.card(&card.name());
-        if let Some(other) =
-            known.as_ref().filter(|other| other.instance != card.instance && other.is_connected())
-        {
-            return Err(Status::already_exists(format!(
-                "another card, at {}, has this CLLI and location",
-                other.address
-            )));
-        }
         if known.is_none()
             && state.known.values().filter(|known| !known.is_removed()).count() >= CARDS_MAX
         {
@@ -99,7 +94,8 @@ impl Rtdb {
     /// The stream from `address` has ended.
     pub(super) fn hang_up(&self, card: &Card, address: &str) {
         let mut state = self.registry.state.lock();
-        let known = state.card(&card.name());
+        let known =
+            state.card(&card.name()).map(|it| state.processes.latest_of(card).unwrap_or(it));
         if let Some(card) = known.filter(|card| card.address == address) {
             state.note(
                 Card { address: String::new(), ..card },
@@ -110,8 +106,13 @@ impl Rtdb {
         }
     }
 
-    pub(super) fn hear_relayed(&self, cards: Vec<KnownCard>) {
-        self.registry.state.lock().merge(cards.into_iter().map(Known::from));
+    pub(super) fn hear_relayed(&self, news: KnownCards) {
+        self.refusals.lock().hear(&news);
+        let mut state = self.registry.state.lock();
+        for known in news.cards.into_iter().map(Known::from) {
+            state.processes.note(&known, Instant::now());
+            state.merge([known]);
+        }
         self.registry.changed.notify_one();
     }
 
@@ -123,8 +124,22 @@ impl Rtdb {
     /// By CLLI and location, as far as this node has heard.
     pub fn known_cards(&self) -> Vec<Card> {
         let is_forgotten = self.is_forgotten();
-        let state = self.registry.state.lock();
-        state.known.values().filter(|known| !is_forgotten(known)).filter_map(Known::card).collect()
+        let mut state = self.registry.state.lock();
+        state.processes.forget_silent(Instant::now());
+        let known =
+            state.known.iter().filter(|(_, known)| !is_forgotten(known) && !known.is_removed());
+        known
+            .filter_map(|(name, known)| state.processes.hindmost(name).or_else(|| known.card()))
+            .collect()
+    }
+
+    pub(super) fn has_twins(&self, name: &Name) -> bool {
+        !self.registry.state.lock().processes.twins(name).is_empty()
+    }
+
+    /// All that have this card's name, or none if it is the only one.
+    pub fn twins_of(&self, card: &Card) -> Vec<Card> {
+        self.registry.state.lock().processes.twins(&card.name())
     }
 
     /// All known cards. A node that has not caught up might miss some, and so refuses.
@@ -252,22 +267,17 @@ impl Rtdb {
                 .coverage()
                 .send_if_modified(|old| std::mem::replace(old, coverage) != coverage);
 
-            let cards: Vec<_> = {
-                let mut state = self.registry.state.lock();
-                std::mem::take(&mut state.news)
-                    .iter()
-                    .filter_map(|name| state.known.get(name).map(Known::record))
-                    .collect()
-            };
-            if !cards.is_empty() {
-                self.relay(&KnownCards { cards });
+            let news = std::mem::take(&mut self.registry.state.lock().news);
+            if !news.is_empty() {
+                let cards = news.values().map(Known::record).collect();
+                self.relay(&KnownCards { cards, ..KnownCards::default() });
             }
             tokio::time::sleep(NEWS_INTERVAL).await;
         }
     }
 
     /// News that does not arrive is made up for by the cards' next reports, or by the table.
-    fn relay(&self, news: &KnownCards) {
+    pub(super) fn relay(&self, news: &KnownCards) {
         for mate in self.cluster.mates() {
             let (cluster, news) = (self.cluster.clone(), news.clone());
             tokio::spawn(tokio::time::timeout(cluster.lease(), async move {

@@ -5,9 +5,12 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use prost::Message;
+
 use super::Rtdb;
+use crate::proto::internal::ReleasedLevel;
 use crate::proto::v1::Levels;
-use crate::store::{HistorySize, blocking};
+use crate::store::{self, HistorySize, blocking};
 use crate::txn::Durability;
 
 /// Levels gather for this long, so that a busy node wakes each stream less often.
@@ -15,6 +18,10 @@ const GATHER: Duration = Duration::from_millis(2);
 /// Other nodes' levels, and the settings, are looked at this often when nothing is written.
 const IDLE_CHECK: Duration = Duration::from_millis(50);
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
+/// With no stream to wake, the released level is wanted only for offers.
+const UNFOLLOWED_CHECK: Duration = Duration::from_millis(250);
+const REMEMBER_INTERVAL: Duration = Duration::from_secs(1);
+const FILE: &str = "released";
 const POSITIONS_MAX: usize = 4096;
 
 #[derive(Clone, Default)]
@@ -30,13 +37,51 @@ impl Rtdb {
         self.settings.get().durability == Durability::Site
     }
 
+    /// The latest that a follower can have from this node.
+    pub(super) fn level_for_followers(&self) -> u64 {
+        if self.holds_levels_back() {
+            self.released.borrow().level
+        } else {
+            self.store.head().level
+        }
+    }
+
+    /// Under durability `site`, a node that restarts while the other site is away has only this to go by.
+    pub(super) async fn remember_released(&self) -> Infallible {
+        let mut remembered = 0;
+        loop {
+            tokio::time::sleep(REMEMBER_INTERVAL).await;
+            let (level, folder, view) =
+                (self.released.borrow().level, self.folder.clone(), self.store.view());
+            let write = move || {
+                let cluster_id = store::identity(&view)?.cluster_id;
+                store::Result::Ok(
+                    folder.write(FILE, &ReleasedLevel { cluster_id, level }.encode_to_vec())?,
+                )
+            };
+            if self.holds_levels_back() && level > remembered && blocking(write).await.is_ok() {
+                remembered = level;
+            }
+        }
+    }
+
+    async fn released_before_the_start(&self) -> u64 {
+        let (folder, view) = (self.folder.clone(), self.store.view());
+        let read = move || {
+            let stored = ReleasedLevel::decode(&*folder.read(FILE)?).ok()?;
+            (stored.cluster_id == store::identity(&view).ok()?.cluster_id).then_some(stored.level)
+        };
+        blocking(read).await.unwrap_or(0)
+    }
+
     pub(super) async fn release_levels(&self) -> Infallible {
+        let released_before = self.released_before_the_start().await;
         let (mut heads, mut site_index) = (self.store.watch_head(), self.cluster.site_index());
         // Log indexes with the level that each led to.
         let mut positions = VecDeque::new();
         loop {
-            while self.released.is_closed() {
-                self.followed.notified().await;
+            if self.released.is_closed() {
+                _ = tokio::time::timeout(UNFOLLOWED_CHECK, self.followed.notified()).await;
             }
             let head = heads.borrow_and_update().clone();
             let mut level = head.level;
@@ -52,17 +97,17 @@ impl Rtdb {
                 {
                     at_two_sites = at_two_sites.max(level);
                 }
-                level = level.min(at_two_sites);
+                level = level.min(at_two_sites.max(released_before));
             }
             // Checked after the head was taken: a level that raised a doubt has raised it by now.
             let next = self.released.borrow().level + 1;
-            if level >= next && self.cluster.problem().is_none() {
+            if level >= next && self.cluster.problem_for_cards().is_none() {
                 let view = self.store.view();
-                let latest = blocking(move || view.history(next..level + 1))
-                    .await
-                    .ok()
-                    .flatten()
-                    .map(Arc::new);
+                let latest = match self.released.is_closed() {
+                    true => None,
+                    false => blocking(move || view.history(next..level + 1)).await.ok().flatten(),
+                };
+                let latest = latest.map(Arc::new);
                 self.released.send_replace(Released { level, latest });
                 tokio::time::sleep(GATHER).await;
             }

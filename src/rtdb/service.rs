@@ -15,6 +15,7 @@ use crate::proto::internal::{Empty, KnownCards};
 use crate::proto::v1::{self as pb, rtdb_server, watch_report_request};
 
 const FIRST_MESSAGE_WAIT: Duration = Duration::from_secs(10);
+const TEXT_CHARS_MAX: usize = 600;
 const FOLLOWERS_MAX: usize = 4096;
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -26,7 +27,14 @@ impl Rtdb {
                 "a card's location is at most {CARDLOC_MAX}"
             )));
         }
-        Ok(pb::Card { clli: check_clli(&card.clli).map_err(Status::invalid_argument)?, ..card })
+        let cut =
+            |text: &str| text.chars().filter(|it| !it.is_control()).take(TEXT_CHARS_MAX).collect();
+        Ok(pb::Card {
+            clli: check_clli(&card.clli).map_err(Status::invalid_argument)?,
+            refusal: cut(&card.refusal),
+            disk_problem: cut(&card.disk_problem),
+            ..card
+        })
     }
 
     /// Takes in a card's reports until it goes.
@@ -38,10 +46,8 @@ impl Rtdb {
     ) -> Result<(), Status> {
         while let Some(request) = requests.message().await? {
             if let Some((card, name)) = request.card.zip(name) {
-                self.hear(
-                    pb::Card { clli: name.clli.clone(), cardloc: name.cardloc, ..card },
-                    address,
-                )?;
+                let card = pb::Card { clli: name.clli.clone(), cardloc: name.cardloc, ..card };
+                self.hear(Self::check_card(card)?, address)?;
             }
         }
         // A follower with nothing more to say may still read.
@@ -70,7 +76,10 @@ impl rtdb_server::Rtdb for Rtdb {
                 "a node has at most {FOLLOWERS_MAX} followers"
             )));
         }
-        self.cluster.readable().await.map_err(Status::unavailable)?;
+        if self.cluster.problem_for_cards().is_some() {
+            _ = self.cluster.readable().await;
+            self.cluster.problem_for_cards().map_or(Ok(()), |why| Err(Status::unavailable(why)))?;
+        }
         let (_, identity) = self.engine.summary().await?;
         let resumes = first.database_id == identity.cluster_id;
         // A node that is left over from before a recovery must not take a follower back to the old data.
@@ -78,6 +87,12 @@ impl rtdb_server::Rtdb for Rtdb {
             || (first.database_id != 0 && !resumes && !self.cluster.has_active())
         {
             return Err(Status::unavailable("this node has no active"));
+        }
+        if let Some(checksum) = first.checksum {
+            if !resumes {
+                return Err(Status::unavailable("it has another database"));
+            }
+            self.check_history(first.level, checksum).await?;
         }
         let card = first.card.map(Self::check_card).transpose()?;
         if let Some(card) = card.clone() {
@@ -94,10 +109,14 @@ impl rtdb_server::Rtdb for Rtdb {
         }
 
         let (sender, replies) = mpsc::channel(1);
-        let (rtdb, feed) = (self.clone(), Feed::new(self.clone(), sender.clone()));
+        let name = card.as_ref().map(pb::Card::name);
+        let (rtdb, feed) = (self.clone(), Feed::new(self.clone(), name, sender.clone()));
+        let (needs_load, level) =
+            (first.wants_load || !resumes, if resumes { first.level } else { 0 });
+        let level = if needs_load { level.max(first.load_from_level) } else { level };
         tokio::spawn(async move {
             let ended = tokio::select! {
-                Err(status) = feed.run(if resumes { first.level } else { 0 }, first.wants_load || !resumes), if !first.report_only => status,
+                Err(status) = feed.run(level, needs_load), if !first.report_only => status,
                 Err(status) = rtdb.listen(card.as_ref(), requests, &address) => status,
                 () = rtdb.stopping.cancelled() => Status::unavailable("the node is stopping"),
                 () = sender.closed() => Status::cancelled("the follower has gone"),
@@ -110,8 +129,24 @@ impl rtdb_server::Rtdb for Rtdb {
         Ok(Response::new(ReceiverStream::new(replies)))
     }
 
+    async fn get_offer(&self, request: Request<pb::GetOfferRequest>) -> Reply<pb::Offer> {
+        let address = request.remote_addr().map(|address| address.to_string()).unwrap_or_default();
+        let pb::GetOfferRequest { card, fresh } = request.into_inner();
+        if fresh {
+            _ = self
+                .cluster
+                .check_on_fresh_news(|| self.cluster.has_active().then_some(()).ok_or(()))
+                .await;
+        }
+        let refusing =
+            card.map(Self::check_card).transpose()?.filter(|card| !card.refusal.is_empty());
+        let adopts = refusing.is_some_and(|card| self.hear_refusal(pb::Card { address, ..card }));
+        Ok(Response::new(pb::Offer { adopts, ..self.offer().await? }))
+    }
+
     async fn list_cards(&self, _: Request<pb::ListCardsRequest>) -> Reply<pb::ListCardsReply> {
-        Ok(Response::new(pb::ListCardsReply { cards: self.cards().await? }))
+        let (cards, refusing) = (self.cards().await?, self.refusing_cards());
+        Ok(Response::new(pb::ListCardsReply { cards, refusing }))
     }
 
     async fn watch_report(
@@ -146,7 +181,7 @@ impl rtdb_server::Rtdb for Rtdb {
 #[tonic::async_trait]
 impl CardRelay for Rtdb {
     async fn relay(&self, request: Request<KnownCards>) -> Reply<Empty> {
-        self.hear_relayed(self.cluster.open_envelope(request).await?.cards);
+        self.hear_relayed(self.cluster.open_envelope(request).await?);
         Ok(Response::new(Empty {}))
     }
 }

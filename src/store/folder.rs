@@ -173,7 +173,7 @@ pub(crate) fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     rename_durably(&unfinished, path)
 }
 
-fn create_durably(path: &Path) -> io::Result<()> {
+pub(crate) fn create_durably(path: &Path) -> io::Result<()> {
     if path.is_dir() {
         return Ok(());
     }
@@ -182,7 +182,7 @@ fn create_durably(path: &Path) -> io::Result<()> {
     File::open(parent(path))?.sync_all()
 }
 
-pub(super) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
+pub(crate) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
     fs::rename(from, to)?;
     File::open(parent(to))?.sync_all()
 }

@@ -5,15 +5,16 @@
 //! their last. Every node writes its own from the log, and a copy of the tables includes it. No
 //! checksum of the tables does, since nodes cut it into records and trim it as they please.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
+use bytes::Bytes;
 use memchr::memmem::Finder;
 use prost::Message;
 use prost::encoding::{self, WireType};
 
 use super::run::Builder;
-use super::{Head, Read, Result, Rows, Store, Table, View};
+use super::{Head, Read, Result, Rows, Store, Table, Tallies, View};
 use crate::proto::internal::{Change, Past, Txn, past};
 use crate::proto::v1::Levels;
 
@@ -154,7 +155,44 @@ impl KeyPattern {
     }
 }
 
+/// What takes a view's provisioned data back to an earlier level.
+pub(crate) struct Undo {
+    /// As they were then.
+    pub tallies: Tallies,
+    /// Only those that have changed since.
+    pub rows: BTreeMap<Bytes, Option<Bytes>>,
+}
+
 impl View {
+    /// `None` if the levels since are not all kept, or have changed more than `bytes_max`.
+    pub fn undo_to(&self, level: u64, bytes_max: usize) -> Result<Option<Undo>> {
+        let mut undo = Undo { tallies: self.head().tallies.clone(), rows: BTreeMap::new() };
+        let (mut reached, mut bytes) = (level, 0);
+        if level < self.head().level {
+            self.visit_past(Position::before_level(level + 1), None, |txn, made_level| {
+                bytes += txn.encoded_len();
+                if txn.level != reached + u64::from(made_level) || bytes > bytes_max {
+                    return Ok(false);
+                }
+                reached = txn.level;
+                for past::Change { key, value, before } in txn.changes {
+                    undo.tallies.change(&key, value.as_deref(), before.as_deref());
+                    undo.rows.entry(key).or_insert(before);
+                }
+                Ok(true)
+            })?;
+        }
+        Ok((reached == self.head().level).then_some(undo))
+    }
+
+    /// That of the provisioned data, if the level is this view's or is kept.
+    pub fn checksum_at(&self, level: u64) -> Result<Option<u64>> {
+        if level == self.head().level {
+            return Ok(Some(self.head().tallies.checksum_of(Table::is_data)));
+        }
+        Ok(self.history(level..level + 1)?.map(|kept| kept.levels[0].checksum))
+    }
+
     fn records_from(&self, position: Position) -> Rows<'_> {
         self.scan(&position.key(), &[PREFIX + 1])
     }

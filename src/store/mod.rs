@@ -15,8 +15,10 @@ pub(crate) mod backup;
 mod buffer;
 mod filter;
 mod folder;
+pub(crate) mod frames;
 mod head;
 mod history;
+mod identity;
 mod image;
 mod run;
 mod salvage;
@@ -29,16 +31,14 @@ mod view;
 use std::ops::Bound;
 
 use bytes::Bytes;
-use prost::Message;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::Semaphore;
 
-use crate::proto::internal::Identity;
-
 pub(crate) use apply::Committed;
-pub(crate) use folder::{Folder, replace};
+pub(crate) use folder::{Folder, create_durably, rename_durably, replace};
 pub(crate) use head::{Head, Table, Tallies, row_hash};
-pub(crate) use history::{HistorySize, KeyPattern, Position};
+pub(crate) use history::{HistorySize, KeyPattern, Position, Undo};
+pub(crate) use identity::identity;
 pub(crate) use image::{Image, Staged};
 pub(crate) use space::Space;
 pub(crate) use tables::{MEMORY_MIB, Store};
@@ -127,11 +127,6 @@ pub(crate) trait Read {
 
     /// The rows from `from` up to but not including `until`.
     fn scan<'a>(&'a self, from: &[u8], until: &[u8]) -> Rows<'a>;
-}
-
-/// All zeros until the first active has written it.
-pub(crate) fn identity(tables: &dyn Read) -> Result<Identity> {
-    Ok(Identity::decode(tables.get(&Table::IDENTITY.key(&[]))?.unwrap_or_default())?)
 }
 
 /// The smallest key that sorts after `key`.

@@ -273,7 +273,7 @@ async fn found_database(reign: &Arc<Reign>, store: &Store) -> anyhow::Result<()>
     let identity = pb::Identity {
         birthdate: crate::clock::now_s(),
         cluster_id: rand::random_range(1..=u64::MAX),
-        retired: Vec::new(),
+        ..pb::Identity::default()
     };
     let (reign, store) = (reign.clone(), store.clone());
     let gate = blocking(move || {

@@ -21,6 +21,7 @@ keywords! {
         InterfaceDisabled = "interface_disabled", ImportFailed = "import_failed", ExportFailed = "export_failed",
         RelayDown = "relay_down", RelayBehind = "relay_behind",
         NodeCopy = "node_copy", LogDropping = "log_dropping", MemoryShort = "memory_short",
+        CardRefuses = "card_refuses", CardTwin = "card_twin", CardDisk = "card_disk",
     }
 }
 

@@ -44,7 +44,7 @@ impl Admin {
                 "this node is near --memory-mib, and slows large requests, imports and copies";
             all.push(Name::MemoryShort.holds(Major, "", text).after(MEMORY_PATIENCE));
         }
-        all.extend(self.rtdb.known_cards().iter().filter_map(|card| self.of_card(card)));
+        all.extend(self.conditions_of_cards());
         let settings = self.settings.get();
         for (name, is_on) in
             [("provisioning", settings.provisioning), ("connections", settings.connections)]
@@ -139,9 +139,34 @@ impl Admin {
         all
     }
 
-    fn of_card(&self, card: &Card) -> Option<Condition> {
-        let (name, limit) =
-            (format!("{} {:04}", card.clli, card.cardloc), self.settings.get().alarm_card_lag_s.0);
+    fn conditions_of_cards(&self) -> Vec<Condition> {
+        let mut all = Vec::new();
+        for card in self.rtdb.known_cards() {
+            let (name, twins) = (card.label(), self.rtdb.twins_of(&card));
+            all.extend(self.of_level(&card));
+            if !twins.is_empty() {
+                let host = |it: &Card| Some(it.address.rsplit_once(':')?.0.to_owned());
+                let hosts = Vec::from_iter(twins.iter().filter_map(host)).join(" and ");
+                let text = format!(
+                    "{} cards have the name {name}; reports come from {hosts}",
+                    twins.len()
+                );
+                all.push(Name::CardTwin.holds(Major, &name, text));
+            }
+            if card.is_connected() && !card.disk_problem.is_empty() {
+                let text = format!("card {name}: {}", card.disk_problem);
+                all.push(Name::CardDisk.holds(Major, &name, text));
+            }
+        }
+        for card in self.rtdb.refusing_cards() {
+            let text = format!("card {} {}", card.label(), card.refusal);
+            all.push(Name::CardRefuses.holds(Critical, &card.label(), text));
+        }
+        all
+    }
+
+    fn of_level(&self, card: &Card) -> Option<Condition> {
+        let (name, limit) = (card.label(), self.settings.get().alarm_card_lag_s.0);
         let behind =
             |text: String| Name::CardBehind.holds(Major, &name, format!("card {name} {text}"));
         match card.state() {

@@ -1,14 +1,14 @@
 //! The page that Prometheus scrapes: what the interfaces have counted, and how things stand now.
 
-use prometheus::process_collector::ProcessCollector;
-use prometheus::{GaugeVec, IntCounter, Opts, Registry, TextEncoder};
+use prometheus::Registry;
 
 use crate::admin::Admin;
 use crate::cluster::Peer;
 use crate::front::Interface;
+use crate::gauges::Gauges;
 use crate::keywords::Keyword;
+use crate::memory;
 use crate::proto::v1::Card;
-use crate::{logging, memory};
 
 /// RocksDB's name for a figure, ours, and its meaning.
 const ROCKSDB: [(&str, &str, &str); 6] = [
@@ -24,45 +24,17 @@ const ROCKSDB: [(&str, &str, &str); 6] = [
     ("background-errors", "background_errors", "Flushes and compactions that have failed"),
 ];
 
-struct Gauges(Registry);
-
-impl Gauges {
-    fn each<const N: usize>(
-        &self,
-        name: &str,
-        help: &str,
-        labels: [&str; N],
-        rows: impl IntoIterator<Item = ([String; N], u64)>,
-    ) -> prometheus::Result<()> {
-        let gauges = GaugeVec::new(Opts::new(format!("pdba_{name}"), help), &labels)?;
-        for (values, value) in rows {
-            gauges.get_metric_with_label_values(&values)?.add(value as f64);
-        }
-        self.0.register(Box::new(gauges))
-    }
-
-    fn one(&self, name: &str, help: &str, value: impl Into<u64>) -> prometheus::Result<()> {
-        self.each(name, help, [], [([], value.into())])
-    }
-}
-
 impl Admin {
     pub(in crate::admin) async fn metrics(&self) -> prometheus::Result<String> {
-        let gauges = Gauges(Registry::new());
-        gauges.0.register(Box::new(ProcessCollector::for_self()))?;
+        let gauges = Gauges::of_process(Registry::new())?;
         if let Ok((free, size)) = self.space.usage().await {
             gauges.one("disk_free_bytes", "What is free on the data folder's disk", free)?;
             gauges.one("disk_size_bytes", "The size of that disk", size)?;
         }
-        let help = "Lines of the log that could not be written";
-        let dropped = IntCounter::new("pdba_log_lines_dropped_total", help)?;
-        dropped.inc_by(logging::dropped_lines());
-        gauges.0.register(Box::new(dropped))?;
         self.of_node(&gauges)?;
         self.of_cluster(&gauges)?;
         self.of_cards(&gauges)?;
-        TextEncoder::new()
-            .encode_to_string(&[self.meters.registry.gather(), gauges.0.gather()].concat())
+        gauges.page(&self.meters.registry)
     }
 
     fn of_node(&self, gauges: &Gauges) -> prometheus::Result<()> {

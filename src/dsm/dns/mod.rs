@@ -18,6 +18,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use super::Lookup;
+use super::meters::Outcome;
 use crate::epap::lookup::Question;
 use crate::net::{Datagrams, Guests};
 use crate::proto::v1::answer::Found;
@@ -82,6 +83,7 @@ impl Enum {
 
     /// `None` for what is not even a query, since answering that could start a loop.
     fn reply(&self, query: &[u8], own: IpAddr, is_datagram: bool) -> Option<Vec<u8>> {
+        let _timer = self.lookup.meter.time();
         let asked = Header::from_bytes(query).ok()?.metadata;
         if asked.message_type != MessageType::Query {
             return None;
@@ -89,6 +91,7 @@ impl Enum {
         let mut reply = Message::response(asked.id, asked.op_code);
         reply.metadata = Metadata::response_from_request(&asked);
         let Ok(query) = Message::from_vec(query) else {
+            self.lookup.meter.add(Outcome::Invalid, 1);
             reply.metadata.response_code = ResponseCode::FormErr;
             return reply.to_vec().ok();
         };
@@ -102,6 +105,9 @@ impl Enum {
             [question] => self.answer(question, own, &mut reply),
             _ => ResponseCode::FormErr,
         };
+        if !matches!(reply.metadata.response_code, ResponseCode::NoError | ResponseCode::ServFail) {
+            self.lookup.meter.add(Outcome::Invalid, 1);
+        }
         let bytes = reply.to_vec().ok()?;
         let fits =
             !is_datagram || bytes.len() <= query.max_payload().min(DATAGRAM_BYTES_MAX).into();

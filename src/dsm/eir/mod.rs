@@ -20,6 +20,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::Lookup;
+use super::meters::Outcome;
 use crate::epap::lookup::Question;
 use crate::net::Guests;
 use crate::proto::v1::Equipment;
@@ -30,6 +31,7 @@ use crate::proto::v1::verdict::List;
 const API_NAME: &str = "n5g-eir-eic";
 const API_VERSION: &str = "v1";
 const PATH: &str = "/n5g-eir-eic/v1/equipment-status";
+const UNKNOWN: &str = "ERROR_EQUIPMENT_UNKNOWN";
 const PATIENCE: Duration = Duration::from_secs(30);
 const REQUEST_BYTES_MAX: u32 = 16 << 10;
 
@@ -150,11 +152,15 @@ impl Eir {
     }
 
     fn respond<B>(&self, request: &Request<B>, asker: SocketAddr) -> Response<Full<Bytes>> {
+        let _timer = self.lookup.meter.time();
         match self.check(request, asker) {
             Ok(status) => {
                 json_response(StatusCode::OK, "application/json", &json!({ "status": status }))
             }
             Err(Problem(status, problem)) => {
+                if status.is_client_error() && problem["cause"] != UNKNOWN {
+                    self.lookup.meter.add(Outcome::Invalid, 1);
+                }
                 json_response(status, "application/problem+json", &problem)
             }
         }
@@ -215,8 +221,7 @@ impl Eir {
             Some(Found::Verdict(verdict)) if verdict.list() == List::Black => Ok("BLACKLISTED"),
             Some(Found::Verdict(verdict)) if verdict.list() == List::Gray => Ok("GREYLISTED"),
             None if self.unlisted_is_unknown => {
-                Err(Problem::new(StatusCode::NOT_FOUND, "it is on no list")
-                    .because("ERROR_EQUIPMENT_UNKNOWN"))
+                Err(Problem::new(StatusCode::NOT_FOUND, "it is on no list").because(UNKNOWN))
             }
             _ => Ok("WHITELISTED"),
         }

@@ -87,11 +87,10 @@ fn under_site_durability_a_card_gets_only_what_both_sites_have() {
     assert_eq!(field(&cluster[0].connect().ask("upd_sub(dn 10000, rn d2)"), "rc"), Some("1024"));
     let late = Card::start(&[&cluster[1]], "late 0001", &[]);
     assert_eq!(field(&cluster[1].connect().ok("rtrv_sub(dn 10000)"), "rn"), Some("d2"));
-    eventually("the late card is known", || (cluster[1].cards().len() == 4).then_some(()));
+    late.comes_to_say("10000", "rn d1, level 1");
     cards
         .iter()
         .for_each(|card| assert_eq!(card.lookup(&["10000"]).ok(), "10000: rn d1, level 1\n"));
-    late.lookup(&["10000"]).fails_with(&["no copy"]);
     cluster.heal();
     cards.iter().chain([&late]).for_each(|card| card.comes_to_say("10000", "rn d2, level 2"));
 }

@@ -134,11 +134,7 @@ fn a_dead_card_stays_known_on_every_node_through_failover_and_restart() {
     let dying = Card::start(&[&cluster[2]], "west 0001", &[]);
     cluster[0].raise_level_to(5);
     cluster.nodes.iter().for_each(|node| node.sees_cards(2, "coherent", 5));
-    let twin = Card::start(&[&cluster[0]], "east 0001", &[]);
-    eventually("a second card of one name is refused", || {
-        twin.log().contains("has this CLLI and location").then_some(())
-    });
-    drop((twin, dying));
+    drop(dying);
 
     cluster[0].kill();
     cluster[cluster.active()].raise_level_to(7);

@@ -1,12 +1,7 @@
 //! Each status from its real cause, and the way back.
 
-use crate::harness::{Card, Node, eventually};
-
-fn node_with_a_port() -> Node {
-    let node = Node::started();
-    node.import("ent_sub(dn 10000, rn d1)");
-    node
-}
+use super::node_with_a_port;
+use crate::harness::{Card, eventually};
 
 /// Damages a card at level 2, and gives what it says of DN 10000 while it is `status`.
 fn damaged(damage: &str, status: &str, level: u64) -> crate::harness::Ran {

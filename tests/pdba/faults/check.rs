@@ -154,6 +154,18 @@ fn check_standbys(history: &[Event], levels: &HashMap<Value, u64>) -> Result<(),
     Ok(())
 }
 
+/// The card may give no answer that is older than one that it has given, however often it restarts.
+pub fn check_card(history: &[Event]) -> Result<(), String> {
+    let mut highest = 0;
+    for event in history {
+        let Action::Lookup { level, .. } = event.action else { continue };
+        if level < std::mem::replace(&mut highest, level) {
+            return Err(format!("{event:?} is older than the card's answer before"));
+        }
+    }
+    Ok(())
+}
+
 #[test]
 fn each_kind_of_violation_is_named() {
     let write =

@@ -92,6 +92,18 @@ impl Clients {
         history.push(Event { called, returned: self.now(), action });
     }
 
+    /// Of the writes that have been acknowledged, and of the card's answers.
+    pub fn highest_levels(&self) -> (u64, u64) {
+        let history = self.history.lock().unwrap();
+        history.iter().fold((0, 0), |(written, served), event| match event.action {
+            Action::Write { outcome: Outcome::Acknowledged { level }, .. } => {
+                (written.max(level), served)
+            }
+            Action::Lookup { level, .. } => (written, served.max(level)),
+            _ => (written, served),
+        })
+    }
+
     /// Waits a little, to leave the processors to the nodes.
     fn goes_on(&self, milliseconds: u64) -> bool {
         sleep(Duration::from_millis(milliseconds));

@@ -1,5 +1,6 @@
 //! The promises, under faults: seeded runs that break a cluster while clients record a history.
 
+mod cards;
 mod check;
 mod clients;
 mod copies;
@@ -73,6 +74,19 @@ fn the_promises_hold_through_a_crash_at_each_named_point() {
     holds(4, &nemesis::CRASH_POINTS.map(Fault::CrashAt));
 }
 
+#[test]
+fn the_promises_hold_for_a_card_among_stale_empty_and_foreign_nodes() {
+    use Fault::*;
+    let strangers = cards::Stranger::ALL.map(Beside);
+    holds(7, &[&strangers[..], &[StaleNode, CardPowerLoss, StaleNode]].concat());
+}
+
+#[test]
+#[cfg_attr(not(debug_assertions), ignore = "a release build has no crash points")]
+fn the_promises_hold_for_a_card_that_is_killed_while_it_saves() {
+    holds(8, &cards::CRASH_POINTS.map(Fault::CardCrashAt));
+}
+
 #[cfg(debug_assertions)]
 mod planted {
     use super::*;
@@ -111,6 +125,11 @@ mod planted {
     #[test]
     fn a_log_that_does_not_miss_a_file_is_caught() {
         is_caught(&["trusting-log"], Fault::LostLogFile(Harm::Missing), &["is lost"]);
+    }
+
+    #[test]
+    fn a_card_that_forgets_what_it_has_served_is_caught() {
+        is_caught(&["forgetful-card"], Fault::StaleNode, &["is older than"]);
     }
 
     #[test]

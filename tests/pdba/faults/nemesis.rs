@@ -10,6 +10,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
 
+use super::cards::{self, Stranger};
 use super::clients::PADDING_COMMANDS;
 use super::run::{LEASE, Run, VOTERS};
 use crate::harness::{Fate, Harm, eventually, this_build};
@@ -32,6 +33,11 @@ pub enum Fault {
     KillActive,
     KillAll,
     KillCard,
+    CardPowerLoss,
+    CardCrashAt(&'static str),
+    /// The card restarts while it can reach only a node that is behind it.
+    StaleNode,
+    Beside(Stranger),
     /// Stops the active for longer than its lease.
     Pause,
     PowerLossOne,
@@ -115,9 +121,16 @@ pub fn draw(seed: u64, count: usize) -> Vec<Fault> {
     let mut random = StdRng::seed_from_u64(!seed);
     let draw = |_| {
         let crashes = [(); 2].map(|()| CrashAt(CRASH_POINTS.choose(&mut random).unwrap()));
+        let crashes =
+            [&crashes[..], &[CardCrashAt(cards::CRASH_POINTS.choose(&mut random).unwrap())]]
+                .concat();
+        let of_cards =
+            [CardPowerLoss, StaleNode, Beside(*Stranger::ALL.choose(&mut random).unwrap())];
         // A release build has none.
         let crashes = if std::env::var_os("PDBA_PROGRAM").is_some() { &[][..] } else { &crashes };
-        let alone = [&OF_NETWORK[..], &OF_PROCESSES, &OF_LOAD, &OF_PACE, &OTHERS, crashes].concat();
+        let alone =
+            [&OF_NETWORK[..], &OF_PROCESSES, &OF_LOAD, &OF_PACE, &OTHERS, &of_cards, crashes]
+                .concat();
         let all = [&alone[..], &damages(&mut random), &[Mixed; 10], &[MixedWithDamage; 2]].concat();
         *all.choose(&mut random).unwrap()
     };
@@ -170,6 +183,10 @@ impl Run {
             KillActive => self.crash(&[active], |_, _| ()),
             KillAll => self.crash(&[0, 1, 2], |_, _| ()),
             KillCard => self.card.restart(),
+            CardPowerLoss => self.card_loses_power(),
+            CardCrashAt(point) => self.crash_card_at(point),
+            StaleNode => self.leave_card_a_stale_node(active),
+            Beside(stranger) => self.run_a_stranger(stranger),
             PowerLossOne => self.crash(&[any], Self::lose_power),
             PowerLossAll => self.crash(&[0, 1, 2], Self::lose_power),
             TornLogs => {

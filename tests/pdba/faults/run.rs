@@ -12,11 +12,11 @@ use std::time::Duration;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::check::check;
+use super::check::{check, check_card};
 use super::clients::Clients;
 use super::history::{Value, marker_dn};
 use super::nemesis::Fault;
-use crate::harness::{Card, Cluster, SmallDisk, eventually, field, pdba_at, this_build};
+use crate::harness::{Card, Cluster, Node, SmallDisk, eventually, field, pdba_at, this_build};
 
 pub const VOTERS: usize = 3;
 pub const LEASE: Duration = Duration::from_millis(500);
@@ -37,6 +37,8 @@ pub struct Run {
     threads: Vec<JoinHandle<()>>,
     pub card: Card,
     pub cluster: Cluster,
+    /// It is in the card's list, but no member, and runs only during a fault.
+    pub stranger: Node,
     /// One for each voter, if the plan fills any.
     pub disks: Vec<SmallDisk>,
     /// How often a node's files have been damaged on purpose.
@@ -64,11 +66,15 @@ impl Run {
             eventually("there is an active", || cluster[0].cli(&set).success.then_some(()));
         }
         cluster.in_step();
-        for node in &cluster.nodes {
+        let stranger = Node::new(&[]);
+        let listed = Vec::from_iter(cluster.nodes.iter().chain([&stranger]));
+        let card = match &plan.release {
+            Some(release) => Card::start_with(pdba_at(release), &listed, "east 0001", &[]),
+            None => Card::with_disk(&listed, "east 0001", &[]),
+        };
+        for node in cluster.nodes.iter().chain(plan.release.is_none().then_some(&card.machine)) {
             plan.planted.iter().for_each(|bug| node.set_fault(bug));
         }
-        let card =
-            Card::start_with(pdba_at(&program), &Vec::from_iter(&cluster.nodes), "east 0001", &[]);
 
         let clients = Arc::new(Clients::new(cluster.nodes.iter().map(|node| node.ip).collect()));
         let spawn = |work: Box<dyn FnOnce(&Clients) + Send>| {
@@ -88,6 +94,7 @@ impl Run {
             threads,
             card,
             cluster,
+            stranger,
             disks,
             harms: 0,
             diary,
@@ -143,6 +150,10 @@ impl Run {
         let present: HashSet<_> = listing.split("dn (").filter_map(marked).collect();
         let history = self.clients.history.lock().unwrap();
         check(&history, &present, level)?;
+        // The card of an earlier release has no disk.
+        if self.plan.release.is_none() {
+            check_card(&history)?;
+        }
 
         // A card compares its checksum with the node's at every level.
         self.cluster[0].sees_cards(1, "coherent", level);

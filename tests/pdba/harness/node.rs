@@ -227,7 +227,7 @@ impl Drop for Node {
             _ = process.kill();
             _ = process.wait();
         }
-        if std::thread::panicking() {
+        if std::thread::panicking() && !self.log().is_empty() {
             eprintln!("--- the log of {}\n{}", self.ip, self.log());
         }
     }

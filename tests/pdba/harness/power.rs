@@ -123,6 +123,17 @@ impl Node {
         self.sync_all();
     }
 
+    /// Whether all that the node notes of its levels has been on its disk, unchanged, for two seconds.
+    pub fn has_noted_all(&self, with_released: bool) -> bool {
+        let read = || ["synced", "released"].map(|it| fs::read(self.path("data").join(it)).ok());
+        let before = read();
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        let unsynced = format!("overwritten-{}", key(&self.path("data/synced")));
+        before == read()
+            && before[1].is_some() == with_released
+            && !self.path("shim").join(unsynced).exists()
+    }
+
     /// Has the shim count all of the folder as synced, as it is after a test has changed it.
     pub fn sync_all(&self) {
         let data = self.path("data");

@@ -28,7 +28,7 @@ fn adapted(path: &str, changes: &[(&str, String)]) -> String {
 #[ignore = "needs promtool: make test-interop"]
 fn promtool_accepts_the_metrics_the_rules_and_the_dashboard() {
     let node = Node::started();
-    let _card = Card::start(&[&node], "east 0001", &[]);
+    let card = Card::start(&[&node], "east 0001", &[]);
     node.raise_level_to(3);
     node.sees_cards(1, "coherent", 3);
     let promtool = |args: &str, input: &str| {
@@ -39,6 +39,7 @@ fn promtool_accepts_the_metrics_the_rules_and_the_dashboard() {
         .ok()
     };
     promtool("check metrics", node.get("/metrics").body());
+    promtool("check metrics", card.get("/metrics").body());
     promtool("check config prometheus.yml", "");
     promtool("test rules rules-test.yml", "");
 

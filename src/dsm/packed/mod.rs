@@ -4,6 +4,8 @@
 //! So the map is cut into chunks that each hold one upper half, and a row is its lower half and the
 //! code of its value. A value that is not shared is kept beside the chunk.
 
+mod piece;
+
 use std::collections::{BTreeMap, HashMap};
 
 use bytes::Bytes;
