@@ -7,11 +7,19 @@ use crate::catalog::Catalogs;
 use crate::epap::lookup::Question;
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::{ExportRequest, ImportOptions};
-use crate::settings::Settings;
-use crate::store::{self, Read, Table};
+use crate::settings::{Capacity, Settings};
+use crate::store::{self, Read, Table, Tallies};
 use crate::{epap, sds, udr};
 
 pub(crate) const CATALOGS: Catalogs = Catalogs(&[&epap::Catalog, &sds::Catalog, &udr::Catalog]);
+
+/// Those that have a limit set.
+pub(crate) fn capacities(settings: &Settings, tallies: &Tallies) -> Vec<Capacity> {
+    epap::capacities(settings, tallies)
+        .into_iter()
+        .chain(sds::capacity(settings, tallies))
+        .collect()
+}
 
 /// Those that a card packs. DNs come first.
 pub(crate) fn single_number_tables() -> impl Iterator<Item = Table> {

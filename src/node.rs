@@ -20,7 +20,7 @@ use crate::admin::{Admin, http};
 use crate::bulk::Jobs;
 use crate::cluster::{self, Cluster, Peer};
 use crate::epap::pdbi::{self, Dialect};
-use crate::front::{Front, Interface};
+use crate::front::{Entrance, Front, Interface};
 use crate::net::{self, Door, Role};
 use crate::proto::internal::card_relay_server::CardRelayServer;
 use crate::proto::internal::replication_server::ReplicationServer;
@@ -38,7 +38,7 @@ use crate::sds::wire;
 use crate::settings::{Failover, Live};
 use crate::store::{self, Folder, Space, Store};
 use crate::switchover::Switchover;
-use crate::txn::Engine;
+use crate::txn::{Engine, Patience};
 use crate::udr::Profiles;
 use crate::{memory, models};
 
@@ -87,19 +87,21 @@ impl Port {
     fn serve(self, listener: TcpListener, pdbi: Arc<pdbi::Service>) {
         let (front, scheme) =
             (pdbi.front.clone(), if self.tls.is_some() { "https" } else { "http" });
+        let tells_when_shut = matches!(self.protocol, Protocol::Pdbi(Dialect::Udr));
+        let entrance = |interface| Entrance { interface, tls: self.tls, tells_when_shut };
         match self.protocol {
             Protocol::Pdbi(dialect) => {
                 let converse = move |caller| pdbi.clone().converse(caller, dialect);
-                tokio::spawn(front.listen(listener, Interface::Pdbi, self.tls, converse))
+                tokio::spawn(front.listen(listener, entrance(Interface::Pdbi), converse))
             }
             Protocol::Xml => {
                 let converse = move |caller| wire::converse_in_xml(pdbi.front.clone(), caller);
-                tokio::spawn(front.listen(listener, Interface::Xml, self.tls, converse))
+                tokio::spawn(front.listen(listener, entrance(Interface::Xml), converse))
             }
             Protocol::Soap => {
                 let converse =
                     move |caller| wire::converse_in_soap(pdbi.front.clone(), caller, scheme);
-                tokio::spawn(front.listen(listener, Interface::Soap, self.tls, converse))
+                tokio::spawn(front.listen(listener, entrance(Interface::Soap), converse))
             }
         };
     }
@@ -231,7 +233,7 @@ async fn serve(
         };
         if cluster.is_active() && cluster.members().iter().filter(|member| member.voter).count() > 1
         {
-            match engine.hand_over(None, HAND_OVER_WAIT, true).await {
+            match engine.hand_over(None, &Patience::new(HAND_OVER_WAIT, true)).await {
                 Ok(name) => tracing::info!("handed over to node {name}"),
                 Err(error) => tracing::warn!("stopping with no new active: {error}"),
             }
@@ -313,7 +315,8 @@ async fn flee_full_disk(
         if space.is_full() && cluster.is_active() && settings.get().failover == Failover::Auto {
             let has_room = |mate: &Peer| mate.voter && !mate.is_disk_full();
             if let Some(mate) = cluster.mates().into_iter().find(has_room)
-                && let Err(error) = engine.hand_over(Some(mate.id), HAND_OVER_WAIT, false).await
+                && let Err(error) =
+                    engine.hand_over(Some(mate.id), &Patience::new(HAND_OVER_WAIT, false)).await
             {
                 tracing::warn!("cannot hand over to node {}: {error}", mate.name);
             }

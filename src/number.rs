@@ -4,6 +4,7 @@ use std::fmt;
 use std::num::NonZeroU64;
 
 const LENGTH_SHIFT: u32 = 60;
+const NINES: u64 = 0x999_9999_9999_9999;
 
 /// One to fifteen hex digits, in which leading zeros count. Ordered by length, then by digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -43,6 +44,32 @@ impl Number {
 
     fn digits(self) -> u64 {
         self.bits() & ((1 << LENGTH_SHIFT) - 1)
+    }
+
+    pub fn is_decimal(self) -> bool {
+        self.first_letter().is_none()
+    }
+
+    /// How many digits follow the first that is a letter.
+    fn first_letter(self) -> Option<usize> {
+        (0..self.len()).rev().find(|place| self.digits() >> (4 * place) & 0xf > 9)
+    }
+
+    /// The highest decimal number that is not above it.
+    fn decimal_below(self) -> Self {
+        let Some(place) = self.first_letter() else { return self };
+        let rest = (1 << (4 * (place + 1))) - 1;
+        Self::new(self.len(), self.digits() & !rest | NINES & rest).unwrap_or(self)
+    }
+
+    /// The lowest decimal number of its length that is not below it.
+    fn decimal_above(self) -> Option<Self> {
+        if self.is_decimal() {
+            return Some(self);
+        }
+        let below: u64 = self.decimal_below().to_string().parse().ok()?;
+        let above = Self::parse(&format!("{:0width$}", below + 1, width = self.len()));
+        above.filter(|above| above.len() == self.len())
     }
 
     /// `None` if the two together are too long.
@@ -86,8 +113,21 @@ impl<T: Ord + Copy> Span<T> {
         self.first <= other.last && other.first <= self.last
     }
 
+    /// From the first of either through the last of either.
+    pub fn joined(self, other: Self) -> Self {
+        Self { first: self.first.min(other.first), last: self.last.max(other.last) }
+    }
+
     pub fn map<U>(self, convert: impl Fn(T) -> U) -> Span<U> {
         Span { first: convert(self.first), last: convert(self.last) }
+    }
+}
+
+impl Span<Number> {
+    /// From its first decimal number through its last, if it has any.
+    pub fn decimal(self) -> Option<Self> {
+        let (first, last) = (self.first.decimal_above()?, self.last.decimal_below());
+        (first <= last).then_some(Self { first, last })
     }
 }
 
@@ -113,6 +153,22 @@ mod tests {
         }
         assert_eq!(Number::from_bits(0), None);
         assert_eq!(Number::from_bits(1 << LENGTH_SHIFT | 0x10), None);
+    }
+
+    #[test]
+    fn a_span_shrinks_to_its_decimal_numbers() {
+        for (first, last) in (0..0x1000).step_by(7).map(|first| (first, (first * 3 / 2).min(0xfff)))
+        {
+            let all = (first..=last).map(|it| number(&format!("{it:03x}")));
+            let span =
+                Span { first: all.clone().next().unwrap(), last: all.clone().max().unwrap() };
+            let decimal = all.filter(|it| it.to_string().parse::<u32>().is_ok());
+            let expected = decimal.clone().min().zip(decimal.max());
+            assert_eq!(span.decimal().map(|it| (it.first, it.last)), expected, "{span:?}");
+        }
+        let widest = Span { first: number("09999999999999a"), last: number("fffffffffffffff") };
+        let expected = Span { first: number("100000000000000"), last: number("999999999999999") };
+        assert_eq!(widest.decimal(), Some(expected));
     }
 
     #[test]

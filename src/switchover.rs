@@ -10,7 +10,7 @@ use crate::net;
 use crate::proto::internal::hand_over_reply::Outcome;
 use crate::proto::internal::switchover_client::SwitchoverClient;
 use crate::proto::internal::{HandOverReply, HandOverRequest, switchover_server};
-use crate::txn::{Engine, HandOverError, Note};
+use crate::txn::{Engine, HandOverError, Note, Patience};
 
 /// How many leases a forced election may take. The old active's must run out first.
 const ELECTION_LEASES_MAX: u32 = 10;
@@ -24,14 +24,8 @@ pub(crate) struct Switchover {
 impl Switchover {
     /// Makes the member `to` the active, or with `None` any other voter, and gives its name.
     ///
-    /// `force` breaks off a transaction that is still open after `wait`, and holds an election if
-    /// there is no active to ask. That needs a majority like any other.
-    pub async fn run(
-        &self,
-        to: Option<u64>,
-        wait: Duration,
-        force: bool,
-    ) -> Result<String, HandOverError> {
+    /// With `force` it holds an election if there is no active to ask. That needs a majority like any other.
+    pub async fn run(&self, to: Option<u64>, patience: &Patience) -> Result<String, HandOverError> {
         let failed = |why: String| Err(HandOverError::Failed(why));
         let deadline = Instant::now() + self.cluster.lease() * ELECTION_LEASES_MAX;
         let mut elected = false;
@@ -49,10 +43,10 @@ impl Switchover {
                     return Ok(active.name.clone());
                 }
                 Some(active) if active.id == self.cluster.id() => {
-                    return self.engine.hand_over(to, wait, force).await;
+                    return self.engine.hand_over(to, patience).await;
                 }
-                Some(active) => return self.ask(active, to, wait, force).await,
-                None if !force => {
+                Some(active) => return self.ask(active, to, patience).await,
+                None if !patience.force => {
                     return failed(
                         "no active can be reached; force a switchover to do without it".into(),
                     );
@@ -80,7 +74,25 @@ impl Switchover {
         }
     }
 
+    /// The active learns that the asker has gone only by the end of the call. So the call that does not
+    /// wait, and is made even for one who has gone, is a call of its own.
     async fn ask(
+        &self,
+        active: &Peer,
+        to: Option<u64>,
+        &Patience { wait, force, ref gone }: &Patience,
+    ) -> Result<String, HandOverError> {
+        let start = Instant::now();
+        match self.call(active, to, Duration::ZERO, force && wait.is_zero()).await {
+            Err(obstacle @ (HandOverError::Busy | HandOverError::Behind(_))) if !wait.is_zero() => {
+                let waiting = self.call(active, to, wait.saturating_sub(start.elapsed()), force);
+                gone.run_until_cancelled(waiting).await.unwrap_or(Err(obstacle))
+            }
+            handed => handed,
+        }
+    }
+
+    async fn call(
         &self,
         active: &Peer,
         to: Option<u64>,
@@ -113,11 +125,8 @@ impl switchover_server::Switchover for Switchover {
         let HandOverRequest { to, wait_ms, force, note } =
             self.cluster.open_envelope(request).await?;
         let engine = self.engine.noting(Note(note.into()));
-        let handed = engine.hand_over(
-            Some(to).filter(|to| *to != 0),
-            Duration::from_millis(wait_ms.into()),
-            force,
-        );
+        let patience = Patience::new(Duration::from_millis(wait_ms.into()), force);
+        let handed = engine.hand_over(Some(to).filter(|to| *to != 0), &patience);
         let (outcome, detail) = match handed.await {
             Ok(name) => (Outcome::Done, name),
             Err(HandOverError::Locked(_) | HandOverError::Busy) => (Outcome::Busy, String::new()),

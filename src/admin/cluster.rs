@@ -9,7 +9,7 @@ use crate::cluster::{MemberChange, Peer};
 use crate::net;
 use crate::proto::v1::{self as pb, change_members_request, verify_reply};
 use crate::switchover::Switchover;
-use crate::txn::{Engine, Refused};
+use crate::txn::{Engine, Patience, Refused};
 
 const WAIT_S_MAX: u32 = 3600;
 
@@ -59,8 +59,9 @@ pub(super) async fn switchover(
         return Err(Status::not_found(format!("there is no member {}", request.to)));
     }
     let switchover = Switchover { engine, cluster: admin.cluster.clone() };
-    let active =
-        switchover.run(to, seconds(request.timeout_s), request.force).await.map_err(refused)?;
+    // A call that its caller gives up is dropped.
+    let patience = Patience::new(seconds(request.timeout_s), request.force);
+    let active = switchover.run(to, &patience).await.map_err(refused)?;
     Ok(pb::SwitchoverReply { active })
 }
 

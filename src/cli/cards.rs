@@ -123,6 +123,9 @@ impl Cards {
         if !cards.is_empty() {
             say!("{}", cards_table(cards))?;
         }
+        for card in cards.iter().filter(|card| !card.problem.is_empty()) {
+            say!("card {} is {}: {}", card.label(), card.state(), card.problem)?;
+        }
         for card in refusing {
             say!("card {} {}", card.label(), card.refusal)?;
         }
@@ -144,6 +147,7 @@ fn card_json(card: &Card) -> Value {
         "memory_bytes": card.memory_bytes,
         "node": card.is_connected().then_some(&card.node),
         "silent_s": card.silent_for().as_secs(),
+        "problem": Some(&card.problem).filter(|problem| !problem.is_empty()),
         "disk_problem": Some(&card.disk_problem).filter(|problem| !problem.is_empty()),
     })
 }

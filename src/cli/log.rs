@@ -11,6 +11,7 @@ use super::{say, time_of_ms};
 use crate::bulk::printable;
 use crate::client::Nodes;
 use crate::net::describe;
+use crate::front::ROLLED_BACK;
 use crate::proto::v1::log_entry::Change;
 use crate::proto::v1::operations_client::OperationsClient;
 use crate::proto::v1::{Actor, LogEntry, LogPosition, ReadLogReply, ReadLogRequest};
@@ -146,7 +147,8 @@ fn entry_text(entry: &LogEntry, with_changes: bool) -> String {
             .map(|command| format!("    {command}"))
             .chain(more(entry.more_commands)),
     );
-    lines.extend((!entry.error.is_empty()).then(|| format!("    refused: {}", entry.error)));
+    let refused = if entry.error.starts_with(ROLLED_BACK) { "" } else { "refused: " };
+    lines.extend((!entry.error.is_empty()).then(|| format!("    {refused}{}", entry.error)));
     if with_changes {
         for Change { before, after } in &entry.changes {
             for (label, record) in [("from", before), ("to  ", after)] {

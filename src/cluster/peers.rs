@@ -90,6 +90,8 @@ pub(super) struct Peers {
 struct Contact {
     link: Option<Arc<Link>>,
     report: Option<Result<Arc<Report>, String>>,
+    /// By the last ping that it answered.
+    level: u64,
     /// When the ping that gave the report was sent.
     asked_at: Option<Instant>,
     /// Since when no ping over this link has been answered.
@@ -157,6 +159,29 @@ impl Cluster {
             .into_iter()
             .filter(|peer| peer.id != own && peer.in_service().is_some())
             .collect()
+    }
+
+    /// On the active, whether another node with the data follows. Elsewhere, whether there is an active.
+    pub async fn has_mate(&self) -> bool {
+        let follows = |(_, report): &(u64, Arc<Report>)| report.problem.is_empty();
+        let check = || match self.is_active() {
+            true => self.peers.reports().iter().any(follows).then_some(()).ok_or(()),
+            false => self.has_active().then_some(()).ok_or(()),
+        };
+        self.check_on_fresh_news(check).await.is_ok()
+    }
+
+    /// How many levels this node has yet to send to the member that is furthest behind, if there are others.
+    pub fn levels_unsent(&self) -> Option<u64> {
+        let head = self.store.head();
+        let lacks = |id: u64| {
+            if !self.is_active() || self.matched(id) >= Some(self.index_of(&head)) {
+                return 0;
+            }
+            let known = self.peers.contacts.lock().get(&id).map_or(0, |contact| contact.level);
+            head.level.saturating_sub(known)
+        };
+        self.other_ids().into_iter().map(lacks).max()
     }
 
     /// A node whose full disk keeps this one from committing writes.
@@ -283,6 +308,7 @@ impl Cluster {
         if contact.silent_since.take_if(|since| since.elapsed() > patience).is_some() {
             contact.link.take().inspect(|link| link.lost.cancel());
         }
+        contact.level = heard.as_ref().map_or(contact.level, |report| report.level);
         let before = contact.report.replace(heard.clone());
         match heard {
             Ok(_) if matches!(before, Some(Ok(_))) => {}

@@ -147,6 +147,11 @@ impl Card {
     }
 
     pub(super) fn set_status(&self, status: Status, loadperc: u32) {
+        self.report_status(status, loadperc, "");
+    }
+
+    /// `problem` says why it has the status, if that is a fault.
+    pub(super) fn report_status(&self, status: Status, loadperc: u32, problem: &str) {
         let (level, bytes) =
             self.copy.read().as_ref().map(|copy| (copy.level, copy.bytes())).unzip();
         if status != self.status() {
@@ -159,6 +164,7 @@ impl Card {
                 status: status as i32,
                 level,
                 loadperc,
+                problem: problem.into(),
                 memory_bytes: bytes.unwrap_or(0) as u64,
                 ..report.clone()
             };

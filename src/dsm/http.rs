@@ -66,6 +66,7 @@ impl Http {
         let problems = [
             card.readiness().err().map(|why| why.to_string()),
             Some(report.refusal.clone()).filter(|it| !it.is_empty()).map(|it| format!("it {it}")),
+            Some(report.problem.clone()).filter(|it| !it.is_empty()),
             is_old.then(|| card.why_old()),
             card.freshness.has_twin().then(|| "another card has its CLLI and location".into()),
             Some(report.disk_problem.clone()).filter(|it| !it.is_empty()),

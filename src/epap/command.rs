@@ -15,38 +15,105 @@ pub(crate) type Given<T> = Option<Option<T>>;
 /// Lists of DNs and IMSIs are in the order sent, and hold no number twice.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Write {
-    EnterImsi { imsi: Imsi, dns: Vec<Dn>, sp: Option<EntityId>, force: bool },
-    EnterDns { dns: Vec<Dn>, routing: Routing, force: bool },
-    EnterDnBlock { block: DnBlock, force: bool },
-    UpdateImsi { imsi: Imsi, sp: EntityId },
-    UpdateDns { dns: Vec<Dn>, fields: RoutingFields },
-    MoveDns { dns: Vec<Dn>, imsi: Imsi },
-    UpdateDnBlock { span: Span<Dn>, fields: RoutingFields },
+    EnterImsi {
+        imsi: Imsi,
+        dns: Vec<Dn>,
+        sp: Option<EntityId>,
+        force: bool,
+    },
+    EnterDns {
+        dns: Vec<Dn>,
+        routing: Routing,
+        force: bool,
+    },
+    EnterDnBlock {
+        block: DnBlock,
+        force: bool,
+    },
+    /// The same for a block of an EPAP's export, which may be a fragment.
+    MigrateDnBlock {
+        block: DnBlock,
+        force: bool,
+    },
+    /// Says that the blocks which touch before this DN came so in an EPAP's export.
+    NoteSeam(Dn),
+    UpdateImsi {
+        imsi: Imsi,
+        sp: EntityId,
+    },
+    UpdateDns {
+        dns: Vec<Dn>,
+        fields: RoutingFields,
+    },
+    /// The same, but no `vms` or `grn` takes a DN off its IMSI: it makes a record as a file has it.
+    AmendDns {
+        dns: Vec<Dn>,
+        fields: RoutingFields,
+    },
+    MoveDns {
+        dns: Vec<Dn>,
+        imsi: Imsi,
+    },
+    UpdateDnBlock {
+        span: Span<Dn>,
+        fields: RoutingFields,
+    },
     DeleteImsi(Imsi),
     DeleteDn(Dn),
     DeleteDnBlock(Span<Dn>),
 
-    EnterProfile { imsi: Option<Imsi>, dns: Vec<Dn>, routing: Routing },
+    EnterProfile {
+        imsi: Option<Imsi>,
+        dns: Vec<Dn>,
+        routing: Routing,
+    },
     EnterProfileBlock(DnBlock),
-    UpdateProfile { key: ProfileKey, fields: RoutingFields },
-    DeleteProfile(Dn),
+    UpdateProfile {
+        key: ProfileKey,
+        fields: RoutingFields,
+    },
+    DeleteProfiles(Vec<Dn>),
+    /// An update that succeeds even if it changes nothing.
+    Ensure(Box<Write>),
 
     EnterImsiRange(ImsiRange),
     UpdateImsiRange(ImsiRange),
     DeleteImsiRange(Span<Imsi>),
 
     EnterEntity(Entity),
-    UpdateEntity { key: EntityKey, fields: TranslationFields },
+    UpdateEntity {
+        key: EntityKey,
+        fields: TranslationFields,
+    },
     DeleteEntity(EntityKey),
 
-    EnterImei { handset: Handset, force: bool },
-    AddImsis { imei: Imei, imsis: Vec<Imsi> },
-    EnterImeiBlock { block: ImeiBlock, force: bool },
-    UpdateImei { imei: Imei, svn: Option<u8>, lists: Lists<Option<bool>> },
-    UpdateImeiBlock { span: Span<Imei>, lists: Lists<Option<bool>> },
+    EnterImei {
+        handset: Handset,
+        force: bool,
+    },
+    AddImsis {
+        imei: Imei,
+        imsis: Vec<Imsi>,
+    },
+    EnterImeiBlock {
+        block: ImeiBlock,
+        force: bool,
+    },
+    UpdateImei {
+        imei: Imei,
+        svn: Option<u8>,
+        lists: Lists<Option<bool>>,
+    },
+    UpdateImeiBlock {
+        span: Span<Imei>,
+        lists: Lists<Option<bool>>,
+    },
     DeleteImei(Imei),
     DeleteImeiBlock(Span<Imei>),
-    RemoveImsis { imei: Imei, imsis: Vec<Imsi> },
+    RemoveImsis {
+        imei: Imei,
+        imsis: Vec<Imsi>,
+    },
     RemoveAllImsis(Imei),
     RemoveImsisEverywhere(Vec<Imsi>),
 }
@@ -54,13 +121,25 @@ pub(crate) enum Write {
 impl Write {
     /// Whether it touches only a few rows, whatever the database holds.
     pub fn is_brief(&self) -> bool {
-        !matches!(
-            self,
+        match self {
+            Self::Ensure(update) => update.is_brief(),
             Self::RemoveImsisEverywhere(_)
-                | Self::EnterDnBlock { .. }
-                | Self::UpdateDnBlock { .. }
-                | Self::DeleteDnBlock(_)
-                | Self::UpdateProfile { key: ProfileKey::Block(_), .. }
+            | Self::EnterDnBlock { .. }
+            | Self::UpdateDnBlock { .. }
+            | Self::DeleteDnBlock(_)
+            | Self::UpdateProfile { key: ProfileKey::Block(_), .. } => false,
+            _ => true,
+        }
+    }
+
+    pub fn is_update(&self) -> bool {
+        matches!(
+            self,
+            Self::UpdateProfile { .. }
+                | Self::MoveDns { .. }
+                | Self::UpdateEntity { .. }
+                | Self::UpdateImei { .. }
+                | Self::UpdateImeiBlock { .. }
         )
     }
 }
@@ -124,6 +203,8 @@ pub(crate) struct Filter {
     pub lists: Lists<Option<bool>>,
     /// Handsets that list this IMSI.
     pub imsi: Option<Imsi>,
+    /// Leaves out fragments that hold no decimal number.
+    pub is_decimal: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -29,3 +29,4 @@ pub(crate) use catalog::{
 };
 pub(crate) use code::Code;
 pub(crate) use records::Kind;
+pub(crate) use rules::capacities;

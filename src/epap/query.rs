@@ -81,6 +81,7 @@ impl Item {
         match self {
             Self::Subscriber(subscriber) => routed(subscriber.routing),
             Self::ImsiRange(range) => routed(range.routing()),
+            Self::DnBlock(block) if filter.is_decimal && block.decimal_span().is_none() => false,
             Self::Dn(SingleDn { routing, .. }) | Self::DnBlock(DnBlock { routing, .. }) => {
                 routed(*routing)
             }

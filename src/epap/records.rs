@@ -130,6 +130,12 @@ impl Dn {
     pub fn suits_epap(self) -> bool {
         self.0.len() >= 5
     }
+
+    /// The DN of its length that is `by` further on, counted in hex.
+    pub fn step(self, by: i64) -> Option<Self> {
+        let next = Self::from_bits(self.bits().checked_add_signed(by)?).ok()?;
+        (next.0.len() == self.0.len()).then_some(next)
+    }
 }
 
 pub(super) fn optional_imsi(bits: u64) -> Result<Option<Imsi>> {
@@ -180,6 +186,17 @@ pub(crate) struct DnBlock {
 }
 
 impl DnBlock {
+    /// Its ends for a client that counts in decimal. `None` for a fragment with no decimal number in it.
+    pub fn decimal_span(&self) -> Option<Span<Dn>> {
+        let is_decimal = |dn: Dn| dn.0.is_decimal();
+        match self.within {
+            Some(entered) if is_decimal(entered.first) && is_decimal(entered.last) => {
+                Some(self.span.map(Dn::number).decimal()?.map(Dn))
+            }
+            _ => Some(self.span),
+        }
+    }
+
     fn from_record(last: Dn, record: &pb::DnRecord) -> Result<Self> {
         let span = Span { first: Dn::from_bits(record.first)?, last };
         let within = optional_dn(record.within_first)?.zip(optional_dn(record.within_last)?);
@@ -245,6 +262,9 @@ impl Record for Nested {
         DnBlock::from_record(last, &pb::DnRecord::decode(value)?).map(Self)
     }
 }
+
+/// The DNs before which two blocks that came in an EPAP's export touch. Cards have no use for them.
+pub(crate) const SEAMS: Table = Table::derived(15);
 
 /// How many records have a DN as their `nsdn`, if any do.
 pub(crate) const SUBSTITUTES: Table = Table::derived(2);

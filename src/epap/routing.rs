@@ -83,6 +83,11 @@ impl Routing {
             && self.nsdn.is_none_or(Dn::suits_epap)
     }
 
+    /// The fields that the first releases had.
+    pub fn of_2007(&self) -> Self {
+        Self { pt: self.pt, sp: self.sp, rn: self.rn, ..Self::default() }
+    }
+
     pub fn only_entities(&self) -> Self {
         Self { sp: self.sp, rn: self.rn, vms: self.vms, grn: self.grn, ..Self::default() }
     }

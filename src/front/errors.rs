@@ -1,4 +1,4 @@
-//! The error log: the latest requests that this node refused.
+//! The error log: the latest requests that this node refused, and transactions that it rolled back.
 //!
 //! It is kept in memory, and saved now and then. A flood of errors therefore costs no disk time, and
 //! a crash loses only its last moments.
@@ -18,58 +18,79 @@ use crate::txn::COMMAND_BYTES_MAX;
 
 const FILE: &str = "errors";
 const ENTRIES_MAX: usize = 10_000;
+const BYTES_MAX: usize = 32 << 20;
+/// A transaction of more commands takes several entries.
+const COMMANDS_MAX: usize = 200;
 const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct ErrorLog {
     folder: Folder,
-    entries: Mutex<VecDeque<LogEntry>>,
+    kept: Mutex<Kept>,
     /// The number of the last entry that is in the file.
     saved: tokio::sync::Mutex<u64>,
 }
 
-fn last_number(entries: &VecDeque<LogEntry>) -> u64 {
-    entries.back().and_then(|entry| entry.position).map_or(0, |position| position.sequence)
+#[derive(Default)]
+struct Kept {
+    entries: VecDeque<LogEntry>,
+    bytes: usize,
+}
+
+impl Kept {
+    fn last_number(&self) -> u64 {
+        self.entries.back().and_then(|entry| entry.position).map_or(0, |it| it.sequence)
+    }
+
+    fn push(&mut self, entry: LogEntry) {
+        self.bytes += entry.encoded_len();
+        self.entries.push_back(entry);
+        while self.entries.len() > ENTRIES_MAX || self.bytes > BYTES_MAX {
+            self.bytes -= self.entries.pop_front().map_or(0, |oldest| oldest.encoded_len());
+        }
+    }
+}
+
+pub(super) fn shortened(text: &str) -> String {
+    printable(&text[..text.floor_char_boundary(COMMAND_BYTES_MAX)])
 }
 
 impl ErrorLog {
     /// A file that cannot be read is no reason not to serve.
     pub(super) fn open(folder: &Folder) -> Self {
         let saved = folder.read(FILE).and_then(|it| ReadLogReply::decode(&*it).ok());
-        let entries = VecDeque::from(saved.unwrap_or_default().entries);
-        Self {
-            folder: folder.clone(),
-            saved: last_number(&entries).into(),
-            entries: entries.into(),
-        }
+        let mut kept = Kept::default();
+        saved.unwrap_or_default().entries.into_iter().for_each(|entry| kept.push(entry));
+        Self { folder: folder.clone(), saved: kept.last_number().into(), kept: kept.into() }
     }
 
     pub fn add(&self, actor: Actor, command: &str, error: &str) {
-        let short = |text: &str| printable(&text[..text.floor_char_boundary(COMMAND_BYTES_MAX)]);
-        let (commands, error) = (vec![short(command)], short(error));
-        let mut entries = self.entries.lock();
-        let position = Some(LogPosition { level: 0, sequence: last_number(&entries) + 1 });
-        if entries.len() >= ENTRIES_MAX {
-            entries.pop_front();
+        self.add_all(actor, &[command], error);
+    }
+
+    /// For commands that have failed together.
+    pub fn add_all(&self, actor: Actor, commands: &[impl AsRef<str>], error: &str) {
+        for commands in commands.chunks(COMMANDS_MAX) {
+            let entry = LogEntry {
+                at_ms: clock::now_ms(),
+                actor: Some(actor.clone()),
+                commands: commands.iter().map(|command| shortened(command.as_ref())).collect(),
+                error: shortened(error),
+                ..Default::default()
+            };
+            let mut kept = self.kept.lock();
+            let position = Some(LogPosition { level: 0, sequence: kept.last_number() + 1 });
+            kept.push(LogEntry { position, ..entry });
         }
-        let (actor, at_ms) = (Some(actor), clock::now_ms());
-        entries.push_back(LogEntry {
-            position,
-            at_ms,
-            actor,
-            commands,
-            error,
-            ..Default::default()
-        });
     }
 
     /// The oldest first.
     pub fn entries(&self) -> Vec<LogEntry> {
-        self.entries.lock().clone().into()
+        self.kept.lock().entries.clone().into()
     }
 
     pub async fn save(&self) {
         let mut saved = self.saved.lock().await;
-        let last = last_number(&self.entries.lock());
+        let last = self.kept.lock().last_number();
         if last == *saved {
             return;
         }

@@ -139,7 +139,7 @@ pub(crate) struct Open {
 }
 
 impl Open {
-    pub fn end(mut self) {
+    pub fn end(&mut self) {
         self.aborted = None;
     }
 }
@@ -195,6 +195,11 @@ impl Meters {
             interfaces: Interface::ALL.iter().map(|it| Counts::new(&registry, *it)).collect(),
             registry,
         }
+    }
+
+    /// A count over all interfaces.
+    pub fn total(&self, count: impl Fn(&Counts) -> &IntCounter) -> u64 {
+        self.interfaces.iter().map(|counts| count(counts).get()).sum()
     }
 
     pub fn of(&self, interface: Interface) -> &Counts {

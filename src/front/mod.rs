@@ -6,21 +6,24 @@
 //! - A client's address is checked against the allow-list before anything of its is parsed, and its
 //!   connection ends as soon as that list no longer has it.
 //! - However a connection ends, its open transaction is rolled back, since that is dropped with it.
+//! - A request that waits for the lock stops waiting when its client closes the connection.
 
 mod connections;
 mod errors;
 mod meters;
 mod proxy;
+mod rollback;
 mod socket;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -33,12 +36,14 @@ use crate::txn::{Engine, Refused};
 pub(crate) use connections::{Connections, Interface, Origin, Registration};
 pub(crate) use errors::ErrorLog;
 pub(crate) use meters::{Exchanges, Meters, Open, Verdict};
-pub(crate) use socket::{Framer, Outbox};
+pub(crate) use rollback::{ROLLED_BACK, Trace};
+pub(crate) use socket::{Framer, Hangup, Outbox};
 
 /// Sockets that have not connected yet, or are being closed. Any more are dropped at once.
 const UNCONNECTED_MAX: usize = 1024;
 /// How long a socket that is being closed gets to do so in order.
 pub(crate) const LINGER: Duration = Duration::from_secs(1);
+pub(crate) const NOT_IN_TIME: &str = "it did not connect within connect_timeout_s";
 
 pub(crate) struct Front {
     pub engine: Engine,
@@ -55,10 +60,20 @@ pub(crate) struct Front {
     beside_raft: Arc<Semaphore>,
 }
 
+/// How a port lets its clients in.
+#[derive(Clone)]
+pub(crate) struct Entrance {
+    pub interface: Interface,
+    pub tls: Option<TlsAcceptor>,
+    /// Whether its protocol has a way to tell a client that `connections` is off.
+    pub tells_when_shut: bool,
+}
+
 /// A client that has been let in, and has said nothing yet.
 pub(crate) struct Caller {
     pub reader: Box<dyn AsyncRead + Send + Unpin>,
     pub writer: Box<dyn AsyncWrite + Send + Unpin>,
+    pub hangup: Hangup,
     pub origin: Origin,
     /// The right to hold a socket open until it has connected.
     pub place: OwnedSemaphorePermit,
@@ -96,44 +111,51 @@ impl Front {
     pub async fn listen<Conversation: Future<Output = ()> + Send>(
         self: Arc<Self>,
         listener: TcpListener,
-        interface: Interface,
-        tls: Option<TlsAcceptor>,
+        entrance: Entrance,
         converse: impl Fn(Caller) -> Conversation + Clone + Send + 'static,
     ) {
+        let interface = entrance.interface;
         while let Some((socket, address)) =
             self.stopping.run_until_cancelled(net::accept(&listener)).await
         {
             let (origin, settings) = (Origin::new(interface, address, ""), self.settings.get());
             let is_proxy = settings.proxies.holds(address.ip());
-            if !is_proxy && !self.lets_in(&origin) {
+            if !is_proxy && !self.lets_in(&origin, &entrance) {
                 continue;
             }
             let (Some(place), Ok(socket)) = (self.place(), socket.into_std()) else {
-                self.meters.of(interface).connects_failed.inc();
+                self.note_failed_connect(&origin, "too many sockets have yet to connect");
                 continue;
             };
-            let (front, tls, converse) = (self.clone(), tls.clone(), converse.clone());
+            let (front, entrance, converse) = (self.clone(), entrance.clone(), converse.clone());
             self.spawn(async move {
-                let greeting = front.greet(socket, origin, is_proxy, tls, place);
-                match tokio::time::timeout(settings.connect_timeout_s.duration(), greeting).await {
+                let greeting = front.greet(socket, origin.clone(), is_proxy, entrance, place);
+                match timeout(settings.connect_timeout_s.duration(), greeting).await {
                     Ok(Ok(Some(caller))) => converse(caller).await,
                     Ok(Ok(None)) => {}
-                    Ok(Err(_)) | Err(_) => front.meters.of(interface).connects_failed.inc(),
+                    Ok(Err(error)) => front.note_failed_connect(&origin, &error.to_string()),
+                    Err(_) => front.note_failed_connect(&origin, NOT_IN_TIME),
                 }
             });
         }
     }
 
-    fn lets_in(&self, origin: &Origin) -> bool {
-        let counts = self.meters.of(origin.interface);
+    pub fn note_failed_connect(&self, origin: &Origin, why: &str) {
+        self.meters.of(origin.interface).connects_failed.inc();
+        self.errors.add(origin.actor(0), "connect", why);
+    }
+
+    /// Also if it is only to be told that it cannot stay.
+    fn lets_in(&self, origin: &Origin, entrance: &Entrance) -> bool {
+        let (counts, settings) = (self.meters.of(origin.interface), self.settings.get());
         counts.connects_attempted.inc();
-        let is_let_in = origin.access(&self.settings.get()).is_some();
-        if !is_let_in {
-            counts.connects_denied.inc();
-            let why = "it is not let in; see the settings allow and connections";
-            self.errors.add(origin.actor(0), "connect", why);
+        if origin.access(&settings).is_some() {
+            return true;
         }
-        is_let_in
+        counts.connects_denied.inc();
+        let why = "it is not let in; see the settings allow and connections";
+        self.errors.add(origin.actor(0), "connect", why);
+        entrance.tells_when_shut && settings.allow.access(origin.address.ip()).is_some()
     }
 
     /// `None` if a proxy's client is not let in.
@@ -142,27 +164,26 @@ impl Front {
         socket: std::net::TcpStream,
         mut origin: Origin,
         is_proxy: bool,
-        tls: Option<TlsAcceptor>,
+        entrance: Entrance,
         place: OwnedSemaphorePermit,
     ) -> std::io::Result<Option<Caller>> {
+        let hangup = Hangup(Some(socket.try_clone()?));
         let mut socket = TcpStream::from_std(socket)?;
         if is_proxy {
-            let client = proxy::read_header(&mut socket).await.inspect_err(|error| {
-                self.errors.add(origin.actor(0), "connect", &error.to_string());
-            })?;
+            let client = proxy::read_header(&mut socket).await?;
             origin = Origin::new(origin.interface, client.unwrap_or(origin.address), "");
-            if !self.lets_in(&origin) {
+            if !self.lets_in(&origin, &entrance) {
                 return Ok(None);
             }
         }
-        let Some(tls) = tls else {
+        let Some(tls) = entrance.tls else {
             let (reader, writer) = socket.into_split();
-            return Ok(Some(Caller::new(reader, writer, origin, place)));
+            return Ok(Some(Caller { hangup, ..Caller::new(reader, writer, origin, place) }));
         };
         let stream = tls.accept(socket).await?;
         origin.user = net::holder_name(stream.get_ref().1.peer_certificates().unwrap_or_default());
         let (reader, writer) = tokio::io::split(stream);
-        Ok(Some(Caller::new(reader, writer, origin, place)))
+        Ok(Some(Caller { hangup, ..Caller::new(reader, writer, origin, place) }))
     }
 
     /// Connections have threads of their own, so that no number of them can keep Raft waiting. One at a
@@ -192,15 +213,19 @@ impl Front {
         }
     }
 
-    /// Reads to the end. Closing a socket with input unread resets it, which can lose replies.
-    pub async fn linger<Frame>(
+    /// Reads to the end, for up to `longest` if bytes keep coming. Closing a socket with input unread
+    /// resets it, which can lose replies.
+    pub async fn linger(
         &self,
         place: Option<OwnedSemaphorePermit>,
-        framer: &mut Framer<impl AsyncRead + Unpin, Frame>,
+        mut reader: impl AsyncRead + Unpin,
+        longest: Duration,
     ) {
-        if let Some(_place) = place.or_else(|| self.place()) {
-            _ = tokio::time::timeout(LINGER, framer.discard()).await;
-        }
+        let Some(_place) = place.or_else(|| self.place()) else { return };
+        let mut unwanted = vec![0; 16 << 10];
+        let discard =
+            async { while let Ok(Ok(1..)) = timeout(LINGER, reader.read(&mut unwanted)).await {} };
+        _ = timeout(longest, discard).await;
     }
 
     /// Waits for the write lock, but not on behalf of a client that has gone: its write would land
@@ -239,6 +264,7 @@ impl Caller {
         origin: Origin,
         place: OwnedSemaphorePermit,
     ) -> Self {
-        Self { reader: Box::new(reader), writer: Box::new(writer), origin, place }
+        let hangup = Hangup::default();
+        Self { reader: Box::new(reader), writer: Box::new(writer), hangup, origin, place }
     }
 }

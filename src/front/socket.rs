@@ -1,10 +1,13 @@
 //! A connection's bytes: cut into messages as they come in, and gathered as they go out.
 
 use std::io;
+use std::net::TcpStream;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use bytes::BytesMut;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::unix::AsyncFd;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Front;
@@ -15,9 +18,34 @@ const READ_BYTES: usize = 16 << 10;
 const READ_AHEAD_BYTES_MAX: usize = 64 << 10;
 const FLUSH_BYTES: usize = 32 << 10;
 
+/// A second handle on a socket, which shows that the client has closed its side without reading up to there.
+#[derive(Default)]
+pub(crate) struct Hangup(pub(super) Option<TcpStream>);
+
+impl Hangup {
+    /// Never returns for a connection that has no socket of its own.
+    pub async fn wait(&self) {
+        let watch = async |socket: BorrowedFd<'_>| {
+            let socket = AsyncFd::with_interest(socket, Interest::READABLE)?;
+            loop {
+                let mut event = socket.readable().await?;
+                if event.ready().is_read_closed() {
+                    return io::Result::Ok(());
+                }
+                event.clear_ready();
+            }
+        };
+        match &self.0 {
+            Some(socket) if watch(socket.as_fd()).await.is_ok() => {}
+            _ => std::future::pending().await,
+        }
+    }
+}
+
 /// Its buffer grows only with what has arrived.
 pub(crate) struct Framer<R, Frame> {
     reader: R,
+    hangup: Hangup,
     /// Takes the first message out of the buffer if it is whole, or is known to be too long.
     cut: fn(&mut BytesMut) -> Option<Frame>,
     buffer: BytesMut,
@@ -26,8 +54,8 @@ pub(crate) struct Framer<R, Frame> {
 }
 
 impl<R: AsyncRead + Unpin, Frame> Framer<R, Frame> {
-    pub fn new(reader: R, cut: fn(&mut BytesMut) -> Option<Frame>) -> Self {
-        Self { reader, cut, buffer: BytesMut::new(), half_sent_since: None }
+    pub fn new(reader: R, hangup: Hangup, cut: fn(&mut BytesMut) -> Option<Frame>) -> Self {
+        Self { reader, hangup, cut, buffer: BytesMut::new(), half_sent_since: None }
     }
 
     /// The next request, if all of it has arrived.
@@ -70,13 +98,11 @@ impl<R: AsyncRead + Unpin, Frame> Framer<R, Frame> {
                 return;
             }
         }
-        std::future::pending().await
+        self.hangup.wait().await;
     }
 
-    pub(super) async fn discard(&mut self) {
-        while self.fill().await {
-            self.buffer.clear();
-        }
+    pub fn into_reader(self) -> R {
+        self.reader
     }
 
     async fn fill(&mut self) -> bool {

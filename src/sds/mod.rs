@@ -22,3 +22,4 @@ mod rules;
 pub(crate) mod wire;
 
 pub(crate) use catalog::Catalog;
+pub(crate) use records::capacity;

@@ -6,7 +6,8 @@ use prost::Message;
 use super::key::{Key, Kind};
 use crate::keywords::{Keyword, keywords};
 use crate::proto::v1 as pb;
-use crate::store::{Error, Read, Result, Table};
+use crate::settings::{Capacity, Settings};
+use crate::store::{Error, Read, Result, Table, Tallies};
 
 /// For each destination, host and domain, how many records name it.
 pub(super) const USAGE: Table = Table::derived(3);
@@ -198,4 +199,9 @@ pub(super) fn account_owner(tables: &dyn Read, account: &str) -> Result<Option<K
 
 pub(super) fn usage(tables: &dyn Read, key: &Key) -> Result<u64> {
     Ok(u64::decode(tables.get(&USAGE.key(key.bytes()))?.unwrap_or_default())?)
+}
+
+pub(crate) fn capacity(settings: &Settings, tallies: &Tallies) -> Option<Capacity> {
+    let used = Kind::ALL.iter().map(|kind| tallies.rows(kind.table())).sum();
+    Some(Capacity { setting: "sds_records_max", used, most: settings.sds_records_max?.0 })
 }

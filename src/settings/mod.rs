@@ -26,6 +26,13 @@ pub(crate) struct Declared {
     pub is_secret: bool,
 }
 
+/// How much of what a setting allows is taken.
+pub(crate) struct Capacity {
+    pub setting: &'static str,
+    pub used: u64,
+    pub most: u64,
+}
+
 pub(crate) enum Change {
     Set(String),
     Add(String),
@@ -111,6 +118,7 @@ settings! {
     snmp_community: Secret = "public", "The community of those traps";
     alarm_card_lag_s: Count<1, 300> = "10", "How long a card may be behind before that raises an alarm";
     alarm_disk_percent: Count<0, 100> = "10", "The share of a node's disk that must be free";
+    alarm_no_clients_s: Option<Seconds> = "none", "How long the active may have no PDBI, XML or SOAP client before that raises an alarm";
 }
 
 impl Settings {

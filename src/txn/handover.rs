@@ -3,12 +3,29 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
 
 use super::{Changes, Demand, Durability, Engine, Holder, Refused, Writer};
 use crate::cluster::Peer;
 
 /// How long a target gets to catch up, while writes go on, unless the caller will wait longer.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(2);
+
+/// How a switchover deals with an open transaction, and with a target that is behind.
+#[derive(Clone, Default)]
+pub(crate) struct Patience {
+    pub wait: Duration,
+    /// Breaks off a transaction that is still open after `wait`.
+    pub force: bool,
+    /// Tells that whoever asked has gone. Then only what can be done at once is done.
+    pub gone: CancellationToken,
+}
+
+impl Patience {
+    pub fn new(wait: Duration, force: bool) -> Self {
+        Self { wait, force, gone: CancellationToken::new() }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum HandOverError {
@@ -33,29 +50,30 @@ impl From<Refused> for HandOverError {
 
 impl Engine {
     /// Makes another voter the active, and gives its name. If this fails, there is still an active.
-    ///
-    /// An open transaction gets `wait` to end. With `force` it is then broken off.
     pub async fn hand_over(
         &self,
         to: Option<u64>,
-        wait: Duration,
-        force: bool,
+        patience: &Patience,
     ) -> Result<String, HandOverError> {
         let reign = self.reign()?;
         let (cluster, lease) = (&self.cluster, self.cluster.lease());
         let target = self.choose_target(to).await?;
-        if !self.catch_up(&target, wait.max(CATCH_UP_WAIT)).await {
+        if !self.catch_up(&target, patience).await {
             return Err(HandOverError::Behind(target.name));
         }
 
         tracing::info!("handing over to node {}: draining the writes", target.name);
         // A blocking import lets go at its next piece, and resumes on the new active.
         let _waiting = reign.switchovers.clone();
-        let wait =
-            if reign.lock.holder() == Some(Holder::JOB) { wait.max(CATCH_UP_WAIT) } else { wait };
-        let permit = match reign.take(None, wait).await {
-            Err(Refused::Locked(_)) if force => None,
-            permit => Some(permit?),
+        let least =
+            if reign.lock.holder() == Some(Holder::JOB) { CATCH_UP_WAIT } else { Duration::ZERO };
+        let permit = tokio::select! {
+            biased;
+            () = patience.gone.cancelled(), if !patience.wait.is_zero() => Some(reign.take(None, least).await?),
+            taken = reign.take(None, patience.wait.max(least)) => match taken {
+                Err(Refused::Locked(_)) if patience.force => None,
+                permit => Some(permit?),
+            },
         };
         let note = self.note.clone();
         let drain = move |writer: &mut Writer| {
@@ -114,9 +132,10 @@ impl Engine {
     }
 
     /// Waits until the target has applied what this node has now, so that little is left to drain.
-    async fn catch_up(&self, target: &Peer, wait: Duration) -> bool {
-        let (goal, deadline) = (self.store.head().sequence, Instant::now() + wait);
-        while Instant::now() < deadline {
+    async fn catch_up(&self, target: &Peer, patience: &Patience) -> bool {
+        let (goal, start) = (self.store.head().sequence, Instant::now());
+        let is_wanted = || start.elapsed() < patience.wait && !patience.gone.is_cancelled();
+        while start.elapsed() < CATCH_UP_WAIT || is_wanted() {
             let report = self.cluster.ping(target.id, Duration::ZERO).await;
             if report.is_ok_and(|report| report.problem.is_empty() && report.sequence >= goal) {
                 return true;

@@ -31,7 +31,7 @@ use crate::cluster::Cluster;
 use crate::proto::internal::Identity;
 use crate::store::{self, Head, Store, View, blocking};
 pub(crate) use draft::{Changes, Draft, Layered};
-pub(crate) use handover::HandOverError;
+pub(crate) use handover::{HandOverError, Patience};
 pub(crate) use lock::Holder;
 use lock::Permit;
 pub(crate) use note::{Author, COMMAND_BYTES_MAX, Note};
@@ -293,6 +293,11 @@ pub(crate) struct WriteTxn {
 }
 
 impl WriteTxn {
+    /// Tells when the transaction can no longer commit, since its reign has ended.
+    pub fn broken_off(&self) -> CancellationToken {
+        self.turn.reign.ended.child_token()
+    }
+
     pub async fn run<T: Send + 'static>(
         &mut self,
         work: impl FnOnce(&Writer, &mut Changes) -> T + Send + 'static,

@@ -178,3 +178,40 @@ fn a_web_page_cannot_post_requests_to_the_port() {
     assert!(browser.receive().unwrap().contains("rc 1004"));
     assert_eq!((browser.receive(), node.export().len()), (None, 0));
 }
+
+#[test]
+fn a_refused_connect_ends_its_reply_as_it_asked() {
+    let node = Node::started();
+    for request in
+        ["version 2.0, endchar newline", "ENDCHAR Newline, idletimeout 0", "endchar newline x"]
+    {
+        let mut pdbi = node.socket();
+        pdbi.send(&format!("connect({request})"));
+        pdbi.send("connect(version 2.0)");
+        assert!(pdbi.receive_until(b'\n').unwrap().starts_with("rsp (rc 10"), "{request}");
+        assert_eq!(pdbi.receive().unwrap(), "rsp (rc 1023)");
+    }
+}
+
+#[test]
+fn a_long_list_of_connections_comes_in_segments() {
+    let node = Node::started();
+    let _others = Vec::from_iter((0..60).map(|_| node.connect()));
+    let mut pdbi = node.socket();
+    pdbi.ok("connect(rspsize 1)");
+    pdbi.send("dump_conn(iid 4294967295, type PDBI)");
+    let segments = pdbi.segments();
+    assert!(segments.iter().all(|segment| segment.len() < 1024));
+    assert!(segments[1].contains("data (segment 2, connections ((type PDBI, "), "{}", segments[1]);
+    assert_eq!(segments.concat().matches("type PDBI").count(), 61);
+}
+
+#[test]
+fn a_client_is_seen_to_go_however_much_it_has_sent_behind_a_waiting_write() {
+    let node = Node::started();
+    let (_holder, mut leaving) = (with_open_txn(&node), node.connect());
+    leaving.send("ent_sub(dn 20000, timeout 3600)");
+    leaving.write(&[0; 80 << 10]);
+    leaving.stream().shutdown(Shutdown::Write).unwrap();
+    assert_eq!(field(&leaving.receive().unwrap(), "rc"), Some("1005"));
+}

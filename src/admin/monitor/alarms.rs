@@ -22,6 +22,8 @@ keywords! {
         RelayDown = "relay_down", RelayBehind = "relay_behind",
         NodeCopy = "node_copy", LogDropping = "log_dropping", MemoryShort = "memory_short",
         CardRefuses = "card_refuses", CardTwin = "card_twin", CardDisk = "card_disk",
+        Capacity = "capacity", NoClients = "no_clients", ConnectionFailed = "connection_failed",
+        DatabaseExceptions = "database_exceptions",
     }
 }
 

@@ -45,6 +45,8 @@ impl Admin {
             all.push(Name::MemoryShort.holds(Major, "", text).after(MEMORY_PATIENCE));
         }
         all.extend(self.conditions_of_cards());
+        all.extend(self.conditions_of_capacities());
+        all.extend(self.conditions_of_clients());
         let settings = self.settings.get();
         for (name, is_on) in
             [("provisioning", settings.provisioning), ("connections", settings.connections)]
@@ -171,7 +173,8 @@ impl Admin {
             |text: String| Name::CardBehind.holds(Major, &name, format!("card {name} {text}"));
         match card.state() {
             status @ (Status::Incoherent | Status::Inconsistent | Status::Corrupt) => {
-                Some(Name::CardDamaged.holds(Critical, &name, format!("card {name} is {status}")))
+                let text = format!("card {name} is {status}: {}", card.problem);
+                Some(Name::CardDamaged.holds(Critical, &name, text.trim_end_matches([':', ' '])))
             }
             _ if !card.is_connected() => {
                 Some(behind("is silent".into()).after(Duration::from_secs(limit)))

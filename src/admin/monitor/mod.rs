@@ -5,6 +5,8 @@
 
 mod activity;
 mod alarms;
+mod capacities;
+mod clients;
 mod conditions;
 mod metrics;
 mod snmp;
@@ -27,6 +29,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 pub(crate) struct Monitor {
     activity: Mutex<Activity>,
     alarms: Mutex<Alarms>,
+    failures: Mutex<clients::Failures>,
 }
 
 impl Monitor {

@@ -81,6 +81,9 @@ struct Follower {
 impl Card {
     pub async fn run(self, options: Options, disk: Option<Disk>) -> Infallible {
         let (now, first) = (Instant::now(), self.report.borrow().cardloc as usize);
+        if options.bytes_max < usize::MAX {
+            self.report.send_modify(|report| report.memory_max_bytes = options.bytes_max as u64);
+        }
         let sight = |address: &Address| Sight::new(address.clone(), now);
         let sights = watch::Sender::new(options.nodes.iter().map(sight).collect());
         let mut follower = Follower {
@@ -269,8 +272,8 @@ impl Follower {
             }
             Fault::Corrupt => (Status::Corrupt, "its audit has found a damaged row".into()),
         };
+        self.card.report_status(status, 0, &why);
         self.complain(why);
-        self.card.set_status(status, 0);
         self.needs_load = true;
         let until = Instant::now() + delay;
         while Instant::now() < until {

@@ -6,7 +6,7 @@ use crate::epap::command::Write;
 use crate::epap::pdbi::grammar::Verb;
 use crate::epap::pdbi::request::{self, Request};
 use crate::epap::pdbi::{Dialect, Style};
-use crate::epap::records::{Dn, Imsi, Record, SingleDn, Subscriber};
+use crate::epap::records::{Block, Dn, DnBlock, Imsi, Record, SingleDn, Subscriber};
 use crate::epap::routing::{Routing, RoutingFields};
 use crate::epap::rules;
 use crate::settings::Settings;
@@ -20,11 +20,32 @@ pub(super) enum Action {
         imsi: Option<Imsi>,
         routing: Routing,
     },
+    /// A row may show a fragment that commands above it have already made.
+    EnterOrShowBlock(DnBlock),
     /// The update if the record exists, and otherwise the action that makes it.
     Upsert(Box<(Write, Action)>),
 }
 
+/// Which program a file of commands or delimited text is taken to come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Source {
+    Epap,
+    OwnExport,
+}
+
 impl Action {
+    pub fn of_file(self, source: Source) -> Self {
+        match (self, source) {
+            (Self::Write(Write::EnterDnBlock { block, force }), Source::Epap) => {
+                Self::Write(Write::MigrateDnBlock { block, force })
+            }
+            (Self::Write(Write::UpdateDns { dns, fields }), Source::OwnExport) => {
+                Self::Write(Write::AmendDns { dns, fields })
+            }
+            (action, _) => action,
+        }
+    }
+
     pub fn of_row(write: Write, imsi: Option<Imsi>) -> Self {
         match write {
             Write::EnterDns { dns, routing, .. } => Self::EnterDn { dn: dns[0], imsi, routing },
@@ -45,6 +66,15 @@ impl Action {
                 enter_dn(draft, settings, *dn, *imsi, routing)?;
                 Ok(missing.map(|nsdn| format!("upd_sub(dn {dn}, nsdn {nsdn})")))
             }
+            Self::EnterOrShowBlock(row) => match DnBlock::find_exact(draft, row.span)? {
+                Some(DnBlock { routing, within: Some(_), .. })
+                    if [routing, routing.of_2007()].contains(&row.routing) =>
+                {
+                    Ok(None)
+                }
+                _ => Self::Write(Write::EnterDnBlock { block: row.clone(), force: false })
+                    .run(draft, settings),
+            },
             // An update finds that its record is missing before it changes anything.
             Self::Upsert(both) => match rules::execute(draft, settings, &both.0) {
                 Err(Refusal { code: Code::NotFound, .. }) => both.1.run(draft, settings),
@@ -81,7 +111,7 @@ fn enter_dn(
     }
     rules::execute(draft, settings, &Write::EnterImsi { imsi, dns: vec![dn], sp, force: false })?;
     let fields = RoutingFields::between(subscriber.routing, routing);
-    rules::execute(draft, settings, &Write::UpdateDns { dns: vec![dn], fields })
+    rules::execute(draft, settings, &Write::AmendDns { dns: vec![dn], fields })
 }
 
 struct Styled(Action, Style);

@@ -2,11 +2,12 @@
 
 use std::borrow::Cow;
 
-use super::action::{self, Action};
+use super::action::{self, Action, Source};
 use super::columns;
 use super::{Splitter, cell_value, cells_of, malformed};
 use crate::bulk::Parsed;
 use crate::epap::code::{Result, invalid_value};
+use crate::epap::command::Write;
 use crate::epap::pdbi::{Dialect, Style};
 use crate::epap::records::{Imsi, Kind};
 use crate::number::Number;
@@ -64,10 +65,16 @@ impl Delimited {
     }
 
     /// Its numbers are in full, so no prefix applies.
-    pub fn row(&mut self, row: &str, dialect: Dialect) -> Parsed {
+    pub fn row(&mut self, row: &str, dialect: Dialect, source: Source) -> Parsed {
         let is_wide = dialect != Dialect::Epap || self.kind == Some(Kind::ImsiRange);
         let style = Style::plain(if is_wide { Dialect::Full } else { Dialect::Epap });
-        action::parsed(self.action(row.trim_start(), style), style)
+        let action = self.action(row.trim_start(), style).map(|action| match action {
+            Action::Write(Write::EnterDnBlock { block, .. }) if source == Source::OwnExport => {
+                Action::EnterOrShowBlock(block)
+            }
+            action => action.of_file(source),
+        });
+        action::parsed(action, style)
     }
 
     fn action(&mut self, row: &str, style: Style) -> Result<Action> {

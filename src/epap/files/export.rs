@@ -7,8 +7,8 @@ use super::{DIRECTIVE, END_MARK, START_MARK};
 use crate::bulk::{Exporter, Mode};
 use crate::epap::entity::Entity;
 use crate::epap::records::{
-    DnBlock, Handset, ImeiBlock, ImsiRange, Nested, Record, SUBSTITUTES, SingleDn, Subscriber,
-    damaged,
+    Dn, DnBlock, Handset, ImeiBlock, ImsiRange, Nested, Record, SEAMS, SUBSTITUTES, SingleDn,
+    Subscriber, damaged,
 };
 use crate::epap::routing::Routing;
 use crate::store::{Read, Result, Table, View};
@@ -38,24 +38,39 @@ macro_rules! section {
     };
 }
 
-/// Each names only what those before it have made, but for an `nsdn` in a row.
-const SECTIONS: [Section; 9] = [
-    section!("Network entities", Entity, None, |sheet, _, it| sheet.entity(&it)),
-    section!("IMSIs", Subscriber, None, |sheet, view, it| subscriber(sheet, view, &it)?),
+const ENTITIES: Section =
+    section!("Network entities", Entity, None, |sheet, _, it| sheet.entity(&it));
+const IMSIS: Section =
+    section!("IMSIs", Subscriber, None, |sheet, view, it| subscriber(sheet, view, &it)?);
+const IMSI_RANGES: Section =
     section!("IMSI ranges", ImsiRange, Some(ImsiRange::TABLE), |sheet, _, it| sheet
-        .imsi_range(&it)),
-    section!("Single DNs", SingleDn, None, |sheet, _, it| dn(sheet, it)),
+        .imsi_range(&it));
+const DNS: Section = section!("Single DNs", SingleDn, None, |sheet, _, it| dn(sheet, it));
+const LINKS: Section =
     section!("Number substitutions", SingleDn, Some(SUBSTITUTES), |sheet, _, it| {
         sheet.update_dn(it.dn, unlinked(it.routing), it.routing)
-    }),
-    section!("DN blocks", DnBlock, None, |sheet, _, it| if it.within.is_none() {
-        sheet.dn_block(&it, false)
-    }),
-    section!("Nested DN blocks", Nested, Some(Nested::TABLE), |sheet, _, it| sheet
-        .dn_block(&it.0, true)),
-    section!("IMEIs", Handset, None, |sheet, _, it| sheet.handset(&it)),
-    section!("IMEI blocks", ImeiBlock, None, |sheet, _, it| sheet.imei_block(&it)),
-];
+    });
+const BLOCKS: Section = section!("DN blocks", DnBlock, None, |sheet, _, it| sheet.dn_block(&it));
+const NESTED: Section =
+    section!("Nested DN blocks", Nested, Some(Nested::TABLE), |sheet, _, it| {
+        sheet.entered_block(&it.0)
+    });
+const SEAMS_OF_BLOCKS: Section = Section {
+    title: "Seams",
+    table: SEAMS,
+    only_with: Some(SEAMS),
+    write: |sheet, _, key, _| Dn::from_key(key).map(|dn| sheet.seam(dn)),
+};
+const IMEIS: Section = section!("IMEIs", Handset, None, |sheet, _, it| sheet.handset(&it));
+const IMEI_BLOCKS: Section =
+    section!("IMEI blocks", ImeiBlock, None, |sheet, _, it| sheet.imei_block(&it));
+
+/// Each names only what those before it have made, but for an `nsdn` in a row.
+fn sections(sheet: &Sheet) -> [Section; 10] {
+    // Rows show the fragments, which the commands for nested blocks must have made by then.
+    let [first, second] = if sheet.has_rows() { [NESTED, BLOCKS] } else { [BLOCKS, NESTED] };
+    [ENTITIES, IMSIS, IMSI_RANGES, DNS, LINKS, first, second, SEAMS_OF_BLOCKS, IMEIS, IMEI_BLOCKS]
+}
 
 fn unlinked(routing: Routing) -> Routing {
     Routing { nsdn: None, ..routing }
@@ -108,7 +123,10 @@ impl Export {
                     sheet.layout, self.mode, head.level
                 );
             }
-            sheet.text += &format!("# {}\n", section.title);
+            // Delimited text has six sections. The others are only lines that start with `#pdba`.
+            if !sheet.has_rows() || section.only_with.is_none() {
+                sheet.text += &format!("# {}\n", section.title);
+            }
             if section.table == Nested::TABLE {
                 sheet.text += &format!("{DIRECTIVE}nesting yes\n");
             }
@@ -129,11 +147,11 @@ impl Export {
 
 impl Exporter for Export {
     fn write(&mut self, tables: &View, text: &mut String) -> Result<bool> {
-        let Some(section) = SECTIONS.get(self.section) else {
+        let Some(section) = sections(&self.sheet).into_iter().nth(self.section) else {
             *text += &format!("{END_MARK}: dblevel {}\n", tables.head().level);
             return Ok(false);
         };
-        self.step(tables, section)?;
+        self.step(tables, &section)?;
         self.section += usize::from(self.from.is_none());
         text.push_str(&self.sheet.text);
         self.sheet.text.clear();

@@ -1,7 +1,7 @@
 //! EPAP's files: PDBI commands, raw delimited text, and CSV with a header.
 //!
 //! Every format can hold a line that starts with `#pdba`, which other programs take for a comment.
-//! It names a dialect, allows nested blocks or holds a command,
+//! It names a dialect, allows nested blocks, notes a seam or holds a command,
 //! so that an export loses nothing that its format lacks.
 
 mod action;
@@ -22,6 +22,7 @@ use crate::bulk::{Exporter, Line, Mode, Parsed, Reader, excerpt};
 use crate::keywords::{Keyword, keywords};
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
+use action::Source;
 pub(crate) use commands::{parse_in_full, split};
 
 keywords! { Format { Pdbi = "pdbi", Delimited = "delimited", Csv = "csv" } }
@@ -50,7 +51,8 @@ pub(crate) fn reader(
         Format::Delimited => Body::Delimited(delimited::Delimited::default()),
         Format::Csv | Format::Pdbi => Body::Commands,
     };
-    Ok(Box::new(File { body, style, is_export, may_nest: false }))
+    let source = if is_export { Source::OwnExport } else { Source::Epap };
+    Ok(Box::new(File { body, style, source, may_nest: false }))
 }
 
 pub(crate) fn exporter(
@@ -107,7 +109,7 @@ enum Body {
 struct File {
     body: Body,
     style: Style,
-    is_export: bool,
+    source: Source,
     may_nest: bool,
 }
 
@@ -123,7 +125,8 @@ impl File {
             ("nesting", name) if let Some(may_nest) = bool::from_word(name) => {
                 self.may_nest = may_nest
             }
-            _ => found(text, self.read_deferred(text)),
+            ("seam", dn) => found(text, commands::parse_seam(dn)),
+            _ => found(text, commands::parse(text, Style::plain(Dialect::Full), Source::OwnExport)),
         }
     }
 
@@ -141,11 +144,10 @@ impl File {
             (Body::Csv(csv), Some(comment)) if !csv.may_be_row(line, comment) => {}
             (Body::Commands, Some(_)) => {}
             _ if is_blank(&line.text) => {}
-            (Body::Commands, _) => {
-                split(&line.text).for_each(|text| found(text, commands::parse(text, self.style)))
-            }
+            (Body::Commands, _) => split(&line.text)
+                .for_each(|text| found(text, commands::parse(text, self.style, self.source))),
             (Body::Delimited(delimited), _) => {
-                found(&line.text, delimited.row(&line.text, self.style.dialect))
+                found(&line.text, delimited.row(&line.text, self.style.dialect, self.source))
             }
             (Body::Csv(csv), _) => {
                 csv.row(line, self.style).into_iter().for_each(|row| found(&line.text, row))
@@ -176,6 +178,6 @@ impl Reader for File {
     }
 
     fn end_mark(&self) -> Option<&'static str> {
-        self.is_export.then_some(END_MARK)
+        (self.source == Source::OwnExport).then_some(END_MARK)
     }
 }

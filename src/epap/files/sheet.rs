@@ -91,9 +91,7 @@ impl Sheet {
     /// The fields that a row or command has room for.
     fn fitting(&self, routing: Routing) -> Routing {
         match (self.has_rows(), self.columns) {
-            (true, Columns::Of2007) => {
-                Routing { pt: routing.pt, sp: routing.sp, rn: routing.rn, ..Routing::default() }
-            }
+            (true, Columns::Of2007) => routing.of_2007(),
             _ => routing,
         }
     }
@@ -193,22 +191,32 @@ impl Sheet {
         self.update_dn(dn, fitting, routing);
     }
 
-    /// A block in a nest must differ from its parent from the start, and so cannot be made in steps.
-    pub fn dn_block(&mut self, &DnBlock { span, routing, .. }: &DnBlock, is_nested: bool) {
+    /// The command that makes a block as it was entered.
+    pub fn entered_block(&mut self, &DnBlock { span, routing, .. }: &DnBlock) {
+        self.allow_for(span.first.suits_epap() && routing.suits_epap());
+        self.command("ent_sub", |fields, style| {
+            fields.dn_block(span, style).routing(&routing, style)
+        });
+    }
+
+    /// A block or a fragment, as look-ups see it. No command makes a fragment.
+    pub fn dn_block(&mut self, block @ &DnBlock { span, routing, within }: &DnBlock) {
+        if !self.has_rows() {
+            return within.map_or_else(|| self.entered_block(block), drop);
+        }
         self.allow_for(span.first.suits_epap() && routing.suits_epap());
         let fitting = self.fitting(routing);
-        if !self.has_rows() || (is_nested && fitting != routing) {
-            return self.command("ent_sub", |fields, style| {
-                fields.dn_block(span, style).routing(&routing, style)
-            });
-        }
         self.routed_row(Kind::DnBlock, [span.first, span.last].map(|dn| dn.to_string()), fitting);
-        if fitting != routing {
+        if fitting != routing && within.is_none() {
             let changes = RoutingFields::between(fitting, routing);
             self.command("upd_sub", |fields, style| {
                 fields.dn_block(span, style).changes(&changes, style)
             });
         }
+    }
+
+    pub fn seam(&mut self, dn: Dn) {
+        self.text += &format!("{DIRECTIVE}seam {dn}\n");
     }
 
     pub fn handset(&mut self, Handset { imei, svn, lists, imsis }: &Handset) {

@@ -40,6 +40,7 @@ pub(crate) struct Param {
     /// A word that may stand in place of a value, such as `none`.
     or_word: Option<&'static str>,
     pub(super) repeats: bool,
+    pub(super) repeats_for_udr: bool,
     pub(super) bare_is_none: bool,
 }
 
@@ -80,7 +81,15 @@ pub(super) enum Value {
 }
 
 const fn param(label: &'static str, form: Form) -> Param {
-    Param { label, form, wider: None, or_word: None, repeats: false, bare_is_none: false }
+    Param {
+        label,
+        form,
+        wider: None,
+        or_word: None,
+        repeats: false,
+        repeats_for_udr: false,
+        bare_is_none: false,
+    }
 }
 
 const fn integer(label: &'static str, min: u32, max: u32) -> Param {
@@ -179,7 +188,7 @@ const fn verb(
 pub(crate) const VERBS: &[Verb] = &[
     verb("ent_sub", &[&[DN.repeated(), IMSI, PT, SP, RN, FORCE, TIMEOUT], DN_BLOCK, IMSI_RANGE, LATER_ROUTING], request::ent_sub),
     verb("upd_sub", &[&[DN.repeated(), IMSI, TIMEOUT], DN_BLOCK, IMSI_RANGE, ROUTING_OR_NONE, LATER_ROUTING], request::upd_sub),
-    verb("dlt_sub", &[&[DN, IMSI, TIMEOUT], DN_BLOCK, IMSI_RANGE], request::dlt_sub),
+    verb("dlt_sub", &[&[Param { repeats_for_udr: true, ..DN }, IMSI, TIMEOUT], DN_BLOCK, IMSI_RANGE], request::dlt_sub),
     verb("rtrv_sub", &[
         &[DN, IMSI], IMSI_RANGE, DN_BLOCK, ROUTING_OR_NONE, LATER_ROUTING,
         &[BLOCK_OR_SINGLE, DATA, integer("num", 1, ROWS_MAX)],

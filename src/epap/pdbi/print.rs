@@ -12,6 +12,9 @@ use crate::epap::routing::{Routing, RoutingFields};
 use crate::keywords::Keyword;
 use crate::number::Span;
 
+/// So that a refusal fits the smallest `rspsize`.
+const QUOTED_CHARS_MAX: usize = 800;
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Reply {
     pub code: Code,
@@ -118,7 +121,8 @@ impl<'a> Fields<'a> {
                 '?'
             }
         };
-        self.field(label, format_args!("\"{}\"", text.chars().map(plain).collect::<String>()))
+        let text = String::from_iter(text.chars().take(QUOTED_CHARS_MAX).map(plain));
+        self.field(label, format_args!("\"{text}\""))
     }
 
     /// Defaults are left out.
@@ -277,10 +281,13 @@ impl Style {
                     .optional("imsi", record.imsi.filter(|_| all).map(|imsi| self.imsi(imsi)))
                     .retrieved(&shown(&record.routing), self),
                 Item::DnBlock(block) => {
-                    let rsplit =
-                        (self.dialect == Dialect::Udr).then(|| (!block.routing.whole).word());
+                    let is_udr = self.dialect == Dialect::Udr;
+                    let rsplit = is_udr.then(|| (!block.routing.whole).word());
                     fields
-                        .dn_block(block.span, self)
+                        .dn_block(
+                            block.decimal_span().filter(|_| is_udr).unwrap_or(block.span),
+                            self,
+                        )
                         .retrieved(&shown(&block.routing), self)
                         .optional("rsplit", rsplit)
                 }

@@ -10,10 +10,12 @@ use super::Style;
 use super::print::Reply;
 use crate::epap::Code;
 use crate::front::{Exchanges, Front, Origin, Outbox};
-use crate::txn::{Demand, Gate};
+use crate::txn::{Demand, Gate, Refused};
 
 /// How many groups of answers may wait. Beyond that the session stops reading requests.
 pub(super) const QUEUE_LENGTH: usize = 16;
+/// The label of all but unasked reports.
+pub(super) const REPLY: &str = "rsp";
 
 pub(super) struct Answer {
     pub iid: Option<u32>,
@@ -22,19 +24,27 @@ pub(super) struct Answer {
     pub gate: Option<Gate>,
     /// For the error log. If it is empty, nothing is logged.
     pub request: String,
+    /// The commands of the transaction that the request ends, which are logged with it.
+    pub earlier: Vec<String>,
     /// Whether the request is a write transaction, or the end of one.
     pub ends_txn: bool,
 }
 
 impl Answer {
     pub fn new(iid: Option<u32>, reply: Reply) -> Self {
-        Self { iid, reply, gate: None, request: String::new(), ends_txn: false }
+        Self {
+            iid,
+            reply,
+            gate: None,
+            request: String::new(),
+            earlier: Vec::new(),
+            ends_txn: false,
+        }
     }
 }
 
 pub(super) struct Answers {
     pub answers: Vec<Answer>,
-    /// `rsp`, unless they are unasked.
     pub label: &'static str,
     pub terminator: u8,
     pub demand: Demand,
@@ -48,45 +58,82 @@ pub(super) struct Responder<'a, W> {
     front: &'a Front,
     origin: &'a Origin,
     exchanges: &'a Exchanges<'a>,
+    queue: mpsc::Receiver<Answers>,
+    /// Replies that were taken from the queue in search of a report.
+    next: Option<Answers>,
+    text: String,
 }
 
 impl<'a, W: AsyncWrite + Unpin> Responder<'a, W> {
-    pub fn new(writer: W, front: &'a Front, origin: &'a Origin, exchanges: &'a Exchanges) -> Self {
-        Self { outbox: Outbox::new(writer, front), front, origin, exchanges }
+    pub fn new(
+        writer: W,
+        front: &'a Front,
+        origin: &'a Origin,
+        exchanges: &'a Exchanges,
+        queue: mpsc::Receiver<Answers>,
+    ) -> Self {
+        let outbox = Outbox::new(writer, front);
+        Self { outbox, front, origin, exchanges, queue, next: None, text: String::new() }
     }
 
-    pub async fn respond(mut self, mut queue: mpsc::Receiver<Answers>) -> io::Result<()> {
-        let mut text = String::new();
-        while let Some(group) = queue.recv().await {
-            let Answers { answers, label, terminator, demand, connection, since } = group;
-            self.front.meters.of(self.origin.interface).messages_sent.inc_by(answers.len() as u64);
-            for Answer { iid, mut reply, gate, request, ends_txn } in answers {
-                if let Some(gate) = gate.filter(|gate| !gate.is_open(demand)) {
-                    self.outbox.flush().await?;
-                    if let Err(refused) = gate.pass(demand).await {
-                        reply = Style::default().refusal(&refused.into());
-                    }
+    pub async fn respond(mut self) -> io::Result<()> {
+        while let Some(mut group) = self.next_group().await {
+            for answer in std::mem::take(&mut group.answers) {
+                let Answer { iid, mut reply, gate, request, mut earlier, ends_txn } = answer;
+                if let Some(gate) = gate.filter(|gate| !gate.is_open(group.demand))
+                    && let Err(refused) = self.pass(&gate, group.demand).await?
+                {
+                    reply = Style::default().refusal(&refused.into());
                 }
-                if label == "rsp" && reply.code != Code::PartialSuccess {
-                    self.exchanges
-                        .answered(reply.code.verdict(), ends_txn.then(|| since.elapsed()));
+                if group.label == REPLY && reply.code != Code::PartialSuccess {
+                    let took = ends_txn.then(|| group.since.elapsed());
+                    self.exchanges.answered(reply.code.verdict(), took);
                 }
                 if reply.code != Code::Success && !request.is_empty() {
-                    self.front.errors.add(
-                        self.origin.actor(connection),
-                        &request,
-                        &reply.to_error(),
-                    );
+                    earlier.push(request);
+                    let actor = self.origin.actor(group.connection);
+                    self.front.errors.add_all(actor, &earlier, &reply.to_error());
                 }
-                text.clear();
-                reply.render(label, iid, &mut text);
-                text.push(terminator.into());
-                self.outbox.push(text.as_bytes());
+                self.push(&group, iid, &reply);
             }
-            if queue.is_empty() || self.outbox.is_full() {
+            if (self.next.is_none() && self.queue.is_empty()) || self.outbox.is_full() {
                 self.outbox.flush().await?;
             }
         }
         self.outbox.close().await
+    }
+
+    async fn next_group(&mut self) -> Option<Answers> {
+        match self.next.take() {
+            None => self.queue.recv().await,
+            taken => taken,
+        }
+    }
+
+    /// Reports go on meanwhile, unless they stand behind other replies.
+    async fn pass(&mut self, gate: &Gate, demand: Demand) -> io::Result<Result<(), Refused>> {
+        let mut passing = std::pin::pin!(gate.pass(demand));
+        loop {
+            self.outbox.flush().await?;
+            tokio::select! {
+                biased;
+                passed = &mut passing => return Ok(passed),
+                Some(group) = self.queue.recv(), if self.next.is_none() => {
+                    if group.label == REPLY {
+                        self.next = Some(group);
+                    } else {
+                        group.answers.iter().for_each(|report| self.push(&group, None, &report.reply));
+                    }
+                }
+            }
+        }
+    }
+
+    fn push(&mut self, group: &Answers, iid: Option<u32>, reply: &Reply) {
+        self.front.meters.of(self.origin.interface).messages_sent.inc();
+        self.text.clear();
+        reply.render(group.label, iid, &mut self.text);
+        self.text.push(group.terminator.into());
+        self.outbox.push(self.text.as_bytes());
     }
 }

@@ -15,12 +15,25 @@ pub(crate) struct Segments {
 }
 
 impl Segments {
-    pub fn new(reply_bytes_max: usize) -> Self {
+    fn new(reply_bytes_max: usize) -> Self {
         Self { reply_bytes_max, number: 0, data: String::new() }
     }
 
+    /// None if there are no elements.
+    pub fn of_all(
+        reply_bytes_max: usize,
+        opening: &str,
+        elements: impl IntoIterator<Item = String>,
+    ) -> Vec<Reply> {
+        let mut segments = Self::new(reply_bytes_max);
+        let mut replies =
+            Vec::from_iter(elements.into_iter().filter_map(|it| segments.push(opening, &it)));
+        replies.extend(segments.finish());
+        replies
+    }
+
     /// `opening` stands between each segment's number and its elements, as in `dns (`.
-    pub fn push(&mut self, opening: impl std::fmt::Display, element: &str) -> Option<Reply> {
+    fn push(&mut self, opening: impl std::fmt::Display, element: &str) -> Option<Reply> {
         let length = Reply::FRAME_BYTES + self.data.len() + ", ".len() + element.len() + ")".len();
         let full =
             if length > self.reply_bytes_max { self.close(Code::PartialSuccess) } else { None };
@@ -35,7 +48,7 @@ impl Segments {
     }
 
     /// The last segment, or `None` if the list is empty.
-    pub fn finish(&mut self) -> Option<Reply> {
+    fn finish(&mut self) -> Option<Reply> {
         self.close(Code::Success)
     }
 

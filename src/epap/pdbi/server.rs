@@ -9,7 +9,7 @@ use super::Dialect;
 use super::framing::{Framer, cut};
 use super::responder::{QUEUE_LENGTH, Responder};
 use super::session::Session;
-use crate::front::{Caller, Front};
+use crate::front::{Caller, Front, LINGER};
 use crate::rtdb::Rtdb;
 
 /// What all connections of a node share.
@@ -28,20 +28,27 @@ impl Deref for Service {
 
 impl Service {
     pub async fn converse(self: Arc<Self>, caller: Caller, dialect: Dialect) {
-        let Caller { reader, writer, origin, place } = caller;
-        let (mut framer, mut place) = (Framer::new(reader, cut), Some(place));
+        let Caller { reader, writer, hangup, origin, place } = caller;
+        let (mut framer, mut place) = (Framer::new(reader, hangup, cut), Some(place));
         let exchanges = self.meters.of(origin.interface).exchanges();
         let (answers, queue) = mpsc::channel(QUEUE_LENGTH);
+        // With `connections` off, UDR's clients get as far as the refusal of their `connect`.
+        let is_turned_away = dialect == Dialect::Udr && !self.settings.get().connections;
         let session = async {
             Session::new(&self, &origin, &exchanges, dialect, &mut framer, answers)
-                .run(&mut place)
+                .run(&mut place, is_turned_away)
                 .await;
             Ok(())
         };
-        let responder = Responder::new(writer, &self, &origin, &exchanges);
-        let conversation = async { tokio::try_join!(session, responder.respond(queue)) };
-        if let Some(Ok(_)) = self.oversee(&origin, conversation).await {
-            self.linger(place, &mut framer).await;
+        let responder = Responder::new(writer, &self, &origin, &exchanges, queue);
+        let conversation = async { tokio::try_join!(session, responder.respond()) };
+        let ended = if is_turned_away {
+            Some(conversation.await)
+        } else {
+            self.oversee(&origin, conversation).await
+        };
+        if let Some(Ok(_)) = ended {
+            self.linger(place, framer.into_reader(), LINGER).await;
         }
     }
 }

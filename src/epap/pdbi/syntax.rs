@@ -62,21 +62,28 @@ impl<'a> Tokens<'a> {
     }
 }
 
-/// The request's `iid`, if one can be made out however broken the rest is.
-pub(super) fn find_iid(text: &str) -> Option<u32> {
+/// The word after `label`, if one can be made out however broken the rest is.
+pub(super) fn find_value<'a>(text: &'a str, label: &str) -> Option<&'a str> {
     let mut tokens = Tokens::new(text);
     loop {
         let is_value = matches!(tokens.latest, Token::Word(_));
         match tokens.next() {
             Token::End => return None,
             Token::Word(_) if is_value && matches!(tokens.clone().next(), Token::Comma) => {}
-            Token::Word(label) if label.eq_ignore_ascii_case("iid") => {
-                let Token::Word(value) = tokens.next() else { return None };
-                return value.parse().ok().filter(|iid| *iid > 0 && is_decimal(value));
+            Token::Word(word) if word.eq_ignore_ascii_case(label) => {
+                return if let Token::Word(value) = tokens.next() { Some(value) } else { None };
             }
             _ => {}
         }
     }
+}
+
+pub(super) fn find_iid(text: &str) -> Option<u32> {
+    find_value(text, "iid").filter(|it| is_decimal(it))?.parse().ok().filter(|iid| *iid > 0)
+}
+
+pub(super) fn has_verb(text: &str, verb: &str) -> bool {
+    matches!(Tokens::new(text).next(), Token::Word(word) if word.eq_ignore_ascii_case(verb))
 }
 
 pub(super) fn is_decimal(text: &str) -> bool {
@@ -134,7 +141,8 @@ fn parameter<'a>(
             "Unknown parameter"
         }));
     };
-    if !param.repeats && earlier.iter().any(|(seen, _)| seen.label == param.label) {
+    let repeats = param.repeats || (param.repeats_for_udr && dialect == Dialect::Udr);
+    if !repeats && earlier.iter().any(|(seen, _)| seen.label == param.label) {
         return Err(tokens.fault("Duplicate parameter"));
     }
     if param.bare_is_none && matches!(tokens.clone().next(), Token::Comma | Token::Close) {

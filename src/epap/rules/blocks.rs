@@ -4,6 +4,7 @@
 //! pieces that are left, so that look-ups need know nothing of it, and [`Nested`] holds each block as
 //! it was entered. Entities and `nsdn` count blocks as they were entered.
 
+use super::migrated;
 use super::references::{self, Referrer, require_entities};
 use crate::epap::attached;
 use crate::epap::code::{Code, Detail, Result};
@@ -44,7 +45,7 @@ fn parent_of(draft: &Draft, block: &DnBlock) -> Result<Option<DnBlock>> {
 }
 
 /// The rows of `R` from `from` through `through` that belong to the block `span`.
-fn belonging<R: Record>(
+pub(super) fn belonging<R: Record>(
     draft: &Draft,
     span: Span<Dn>,
     (from, through): (R::Key, R::Key),
@@ -59,14 +60,13 @@ fn belonging<R: Record>(
     Ok(blocks)
 }
 
-fn children(draft: &Draft, span: Span<Dn>) -> Result<Vec<DnBlock>> {
+pub(super) fn children(draft: &Draft, span: Span<Dn>) -> Result<Vec<DnBlock>> {
     belonging(draft, span, (span, Span::one(span.last)), |Nested(child)| child)
 }
 
 /// The number just before or after `dn`, unless that is outside `span`.
 fn beside(dn: Dn, step: i64, span: Span<Dn>) -> Option<Dn> {
-    let next = Dn::from_bits(dn.bits().checked_add_signed(step)?).ok()?;
-    span.overlaps(Span::one(next)).then_some(next)
+    dn.step(step).filter(|next| span.overlaps(Span::one(*next)))
 }
 
 pub(super) fn enter(draft: &mut Draft, new: &DnBlock, force: bool, may_nest: bool) -> Result<()> {
@@ -135,16 +135,19 @@ fn nest(draft: &mut Draft, piece: DnBlock, new: &DnBlock) -> Result<()> {
     Ok(Nested(DnBlock { within, ..*new }).put(draft)?)
 }
 
-pub(super) fn delete(draft: &mut Draft, span: Span<Dn>) -> Result<()> {
-    let (old, is_nested) = require(draft, span)?;
+pub(super) fn delete(draft: &mut Draft, span: Span<Dn>, may_heal: bool) -> Result<()> {
+    let (mut old, is_nested) = require(draft, span)?;
     refuse_if(
         is_nested && !children(draft, span)?.is_empty(),
         "delete the blocks inside it first",
     )?;
+    if may_heal && !is_nested {
+        old.within = migrated::make_parent(draft, &old)?;
+    }
     references::change(draft, Referrer::Block, Some(old.routing), None)?;
     attached::delete_of_block(draft, "MSISDN", span)?;
     DnBlock::delete(draft, span.last)?;
-    let Some(parent) = parent_of(draft, &old)? else { return Ok(()) };
+    let Some(parent) = parent_of(draft, &old)? else { return migrated::forget_seams(draft, span) };
     Nested::delete(draft, span)?;
 
     let mut joined = span;
@@ -152,10 +155,7 @@ pub(super) fn delete(draft: &mut Draft, span: Span<Dn>) -> Result<()> {
         let piece = neighbour.map(|dn| DnBlock::overlapping(draft, Span::one(dn))).transpose()?;
         if let Some(piece) = piece.flatten().filter(|piece| piece.within == old.within) {
             DnBlock::delete(draft, piece.span.last)?;
-            joined = Span {
-                first: joined.first.min(piece.span.first),
-                last: joined.last.max(piece.span.last),
-            };
+            joined = joined.joined(piece.span);
         }
     }
     let is_plain_again = joined == parent.span && parent.within.is_none();

@@ -7,6 +7,7 @@ mod blocks;
 mod eir;
 mod entity;
 mod imsi_range;
+mod migrated;
 mod profile;
 mod references;
 mod subscription;
@@ -17,22 +18,30 @@ use super::records::{Dn, Imsi, Kind};
 use super::routing::RoutingFields;
 use crate::keywords::Keyword;
 use crate::number::Span;
-use crate::settings::{Count, Settings};
+use crate::settings::{Capacity, Count, Settings};
+use crate::store::Tallies;
 use crate::txn::Draft;
 
 pub(crate) use entity::translate;
 
 type Limit = fn(&Settings) -> Option<Count>;
 
-/// In the order of [`Kind`].
-const LIMITS: [(Limit, Code); 6] = [
-    (|settings| settings.imsi_max, Code::MaxImsiLimit),
-    (|settings| settings.dn_max, Code::MaxDnLimit),
-    (|settings| settings.dnblock_max, Code::MaxDnBlockLimit),
-    (|settings| settings.ne_max, Code::MaxEntityLimit),
-    (|settings| settings.imei_max, Code::MaxImeiLimit),
-    (|settings| settings.imeiblock_max, Code::MaxImeiBlockLimit),
+/// In the order of [`Kind`], each with the name of its setting.
+const LIMITS: [(&str, Limit, Code); 6] = [
+    ("imsi_max", |settings| settings.imsi_max, Code::MaxImsiLimit),
+    ("dn_max", |settings| settings.dn_max, Code::MaxDnLimit),
+    ("dnblock_max", |settings| settings.dnblock_max, Code::MaxDnBlockLimit),
+    ("ne_max", |settings| settings.ne_max, Code::MaxEntityLimit),
+    ("imei_max", |settings| settings.imei_max, Code::MaxImeiLimit),
+    ("imeiblock_max", |settings| settings.imeiblock_max, Code::MaxImeiBlockLimit),
 ];
+
+pub(crate) fn capacities(settings: &Settings, tallies: &Tallies) -> Vec<Capacity> {
+    let of_kind = |(kind, (setting, limit, _)): (&Kind, (_, Limit, _))| {
+        Some(Capacity { setting, used: tallies.rows(kind.table()), most: limit(settings)?.0 })
+    };
+    Kind::ALL.iter().zip(LIMITS).filter_map(of_kind).collect()
+}
 
 pub(crate) fn check_provisioning(settings: &Settings) -> Result<()> {
     if settings.provisioning {
@@ -47,8 +56,8 @@ pub(crate) fn execute(draft: &mut Draft, settings: &Settings, write: &Write) -> 
     let rows_before: [u64; LIMITS.len()] =
         std::array::from_fn(|kind| draft.rows(Kind::ALL[kind].table()));
     dispatch(draft, settings, write)?;
-    Code::NoUpdates.unless(draft.has_effect())?;
-    for ((kind, before), (limit, code)) in Kind::ALL.iter().zip(rows_before).zip(LIMITS) {
+    Code::NoUpdates.unless(matches!(write, Write::Ensure(_)) || draft.has_effect())?;
+    for ((kind, before), (_, limit, code)) in Kind::ALL.iter().zip(rows_before).zip(LIMITS) {
         // A limit set below what is there already stops growth, and nothing else.
         let rows = draft.rows(kind.table());
         code.unless(rows <= before || limit(settings).is_none_or(|limit| rows <= limit.0))?;
@@ -71,17 +80,28 @@ fn dispatch(draft: &mut Draft, settings: &Settings, write: &Write) -> Result<()>
             check_blocklist(settings, block.span.map(Dn::number))?;
             blocks::enter(draft, block, *force, settings.self_healing)
         }
+        Write::MigrateDnBlock { block, force } => {
+            dispatch(
+                draft,
+                settings,
+                &Write::EnterDnBlock { block: block.clone(), force: *force },
+            )?;
+            let may_be_fragment = settings.self_healing && draft.has_effect();
+            if may_be_fragment { migrated::note_seams(draft, block.span) } else { Ok(()) }
+        }
+        Write::NoteSeam(dn) => Code::NotFound.unless(migrated::note_seam(draft, *dn)?),
         Write::UpdateImsi { imsi, sp } => sub::update_imsi(
             draft,
             *imsi,
             &RoutingFields { sp: Some(Some(*sp)), ..Default::default() },
         ),
         Write::UpdateDns { dns, fields } => sub::update_dns(draft, dns, fields),
+        Write::AmendDns { dns, fields } => sub::amend_dns(draft, dns, fields),
         Write::MoveDns { dns, imsi } => sub::move_dns(draft, dns, *imsi),
         Write::UpdateDnBlock { span, fields } => blocks::update(draft, *span, fields),
         Write::DeleteImsi(imsi) => sub::delete_imsi(draft, *imsi),
         Write::DeleteDn(dn) => sub::delete_dn(draft, *dn),
-        Write::DeleteDnBlock(span) => blocks::delete(draft, *span),
+        Write::DeleteDnBlock(span) => blocks::delete(draft, *span, settings.self_healing),
 
         Write::EnterProfile { imsi, dns, routing } => {
             check_singles(settings, *imsi, dns)?;
@@ -92,7 +112,8 @@ fn dispatch(draft: &mut Draft, settings: &Settings, write: &Write) -> Result<()>
             profile::enter_block(draft, block, settings.self_healing)
         }
         Write::UpdateProfile { key, fields } => profile::update(draft, key, fields),
-        Write::DeleteProfile(dn) => profile::delete(draft, *dn),
+        Write::DeleteProfiles(dns) => profile::delete(draft, dns),
+        Write::Ensure(update) => dispatch(draft, settings, update),
 
         Write::EnterImsiRange(range) => {
             check_blocklist(settings, range.span.map(Imsi::number))?;

@@ -1,5 +1,7 @@
 //! UDR's rules. To it, an IMSI and its DNs are one profile with one set of fields.
 
+use std::collections::BTreeSet;
+
 use super::{blocks, found, subscription};
 use crate::epap::code::{Code, Result};
 use crate::epap::command::ProfileKey;
@@ -73,9 +75,16 @@ pub(super) fn update(draft: &mut Draft, key: &ProfileKey, fields: &RoutingFields
     }
 }
 
-pub(super) fn delete(draft: &mut Draft, dn: Dn) -> Result<()> {
-    match found(SingleDn::find(draft, dn)?)?.imsi {
-        Some(imsi) => subscription::delete_imsi(draft, imsi),
-        None => subscription::delete_dn(draft, dn),
+pub(super) fn delete(draft: &mut Draft, dns: &[Dn]) -> Result<()> {
+    let records = subscription::find_all(draft, dns)?;
+    Code::ImsiDnLimit.unless(dns.len() <= LINKS_MAX)?;
+    let imsis = BTreeSet::from_iter(records.iter().filter_map(|record| record.imsi));
+    let mut going = dns.to_vec();
+    for &imsi in &imsis {
+        going.extend(found(Subscriber::find(draft, imsi)?)?.dns);
     }
+    subscription::unlink(draft, &going)?;
+    imsis.into_iter().try_for_each(|imsi| subscription::delete_imsi(draft, imsi))?;
+    let mut alone = records.iter().filter(|record| record.imsi.is_none());
+    alone.try_for_each(|record| subscription::delete_dn(draft, record.dn))
 }

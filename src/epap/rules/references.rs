@@ -75,8 +75,17 @@ fn check(
         _ => Ok(0),
     };
     let wrong_st = |private| Err(Code::IncompatibleSt.with(Detail::St { private }));
-    let Some(new) = new else { return Code::UnresolvedDependency.unless(pointing_here()? == 0) };
-    Code::EntityLimit.unless(new.entities().count() + new.nsdn.iter().len() <= ENTITIES_MAX)?;
+    let Some(new) = new else {
+        return match referrer {
+            Referrer::Dn(dn) if pointing_here()? > 0 => {
+                Err(Code::UnresolvedDependency.with(Detail::Dn(dn)))
+            }
+            _ => Ok(()),
+        };
+    };
+    let entities = new.entities().count();
+    Code::MaxAssociations.unless(new.nsdn.is_none() || entities < ENTITIES_MAX)?;
+    Code::EntityLimit.unless(entities <= ENTITIES_MAX)?;
 
     let keeps_link = new.nsdn.is_some() && old.is_some_and(|old| old.nsdn == new.nsdn);
     if old.is_some_and(|old| old.private != new.private) && (keeps_link || pointing_here()? > 0) {

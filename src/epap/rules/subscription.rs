@@ -5,7 +5,9 @@ use super::references::{self, Referrer, require_entities};
 use crate::epap::attached;
 use crate::epap::code::{Code, Detail, Result, bad_arguments};
 use crate::epap::entity::EntityId;
-use crate::epap::records::{Dn, Imsi, LINKS_MAX, Record, SingleDn, Subscriber, damaged};
+use crate::epap::records::{
+    Dn, Imsi, LINKS_MAX, Record, SUBSTITUTES, SingleDn, Subscriber, damaged,
+};
 use crate::epap::routing::{Routing, RoutingFields};
 use crate::txn::Draft;
 
@@ -33,6 +35,9 @@ pub(super) fn enter_imsi(
     Code::ImsiDnLimit.unless(kept.len() + new_dns.len() <= LINKS_MAX)?;
     require_entities(draft, routing)?;
 
+    if force {
+        unlink(draft, dns)?;
+    }
     if force && old.is_some() {
         delete_imsi(draft, imsi)?;
     }
@@ -65,6 +70,9 @@ pub(super) fn enter_dns(
     }
     Code::ImsiDnLimit.unless(dns.len() <= LINKS_MAX)?;
     require_entities(draft, routing)?;
+    if force {
+        unlink(draft, dns)?;
+    }
     dns.iter().try_for_each(|&dn| put_dn(draft, new(dn)))
 }
 
@@ -82,15 +90,33 @@ pub(super) fn update_imsi(draft: &mut Draft, imsi: Imsi, fields: &RoutingFields)
     Ok(())
 }
 
+/// A DN that is given another entity leaves its IMSI.
 pub(super) fn update_dns(draft: &mut Draft, dns: &[Dn], fields: &RoutingFields) -> Result<()> {
+    let is_new = |new: Option<EntityId>, old| new.is_some() && new != old;
+    change_dns(draft, dns, fields, |new, old| is_new(new.vms, old.vms) || is_new(new.grn, old.grn))
+}
+
+pub(super) fn amend_dns(draft: &mut Draft, dns: &[Dn], fields: &RoutingFields) -> Result<()> {
+    change_dns(draft, dns, fields, |_, _| false)
+}
+
+/// A DN leaves its IMSI when its SP or RN changes, or `also_leaves` says so of its new fields and its old.
+fn change_dns(
+    draft: &mut Draft,
+    dns: &[Dn],
+    fields: &RoutingFields,
+    also_leaves: impl Fn(Routing, Routing) -> bool,
+) -> Result<()> {
     let records = find_all(draft, dns)?;
     Code::ImsiDnLimit.unless(dns.len() <= LINKS_MAX)?;
     require_entities(draft, fields.values())?;
-    for old in records {
-        let routing = fields.update(old.routing);
-        let imsi =
-            old.imsi.filter(|_| (routing.sp, routing.rn) == (old.routing.sp, old.routing.rn));
-        put_dn(draft, SingleDn { dn: old.dn, imsi, routing })?;
+    if fields.nsdn == Some(None) {
+        unlink(draft, dns)?;
+    }
+    for SingleDn { dn, imsi, routing: old } in records {
+        let routing = fields.update(old);
+        let leaves = (routing.sp, routing.rn) != (old.sp, old.rn) || also_leaves(routing, old);
+        put_dn(draft, SingleDn { dn, imsi: imsi.filter(|_| !leaves), routing })?;
     }
     Ok(())
 }
@@ -100,9 +126,10 @@ pub(super) fn move_dns(draft: &mut Draft, dns: &[Dn], imsi: Imsi) -> Result<()> 
     let subscriber = found(Subscriber::find(draft, imsi)?)?;
     let joining = records.iter().filter(|record| record.imsi != Some(imsi)).count();
     Code::ImsiDnLimit.unless(subscriber.dns.len() + joining <= LINKS_MAX)?;
-    for old in records {
-        let routing =
-            Routing { sp: subscriber.routing.sp, rn: subscriber.routing.rn, ..old.routing };
+    // An IMSI of EPAP's has only an SP, so its new DNs lose their other entities.
+    let Routing { sp, rn, vms, grn, .. } = subscriber.routing;
+    for old in records.into_iter().filter(|record| record.imsi != Some(imsi)) {
+        let routing = Routing { sp, rn, vms, grn, ..old.routing };
         put_dn(draft, SingleDn { dn: old.dn, imsi: Some(imsi), routing })?;
     }
     Ok(())
@@ -110,6 +137,7 @@ pub(super) fn move_dns(draft: &mut Draft, dns: &[Dn], imsi: Imsi) -> Result<()> 
 
 pub(super) fn delete_imsi(draft: &mut Draft, imsi: Imsi) -> Result<()> {
     let old = found(Subscriber::find(draft, imsi)?)?;
+    unlink(draft, &old.dns)?;
     old.dns.iter().try_for_each(|dn| delete_dn(draft, *dn))?;
     references::change(draft, Referrer::Imsi, Some(old.routing), None)?;
     attached::delete(draft, "IMSI", imsi)?;
@@ -122,6 +150,19 @@ pub(super) fn delete_dn(draft: &mut Draft, dn: Dn) -> Result<()> {
     references::change(draft, Referrer::Dn(dn), Some(old.routing), None)?;
     attached::delete(draft, "MSISDN", dn)?;
     Ok(SingleDn::delete(draft, dn)?)
+}
+
+/// Drops the `nsdn` of DNs that all lose it in one request, so that their order does not matter.
+pub(super) fn unlink(draft: &mut Draft, dns: &[Dn]) -> Result<()> {
+    if draft.rows(SUBSTITUTES) == 0 {
+        return Ok(());
+    }
+    for &dn in dns {
+        if let Some(old) = SingleDn::find(draft, dn)?.filter(|old| old.routing.nsdn.is_some()) {
+            put_dn(draft, SingleDn { routing: Routing { nsdn: None, ..old.routing }, ..old })?;
+        }
+    }
+    Ok(())
 }
 
 pub(super) fn find_all(draft: &Draft, dns: &[Dn]) -> Result<Vec<SingleDn>> {

@@ -8,11 +8,15 @@ mod session;
 mod soap;
 mod tcp;
 
+use std::time::Duration;
+
 pub(crate) use soap::converse as converse_in_soap;
 pub(crate) use tcp::{converse as converse_in_xml, cut};
 
 /// A longer message ends the connection.
 const MESSAGE_BYTES_MAX: usize = 1 << 20;
+/// How long its client may go on sending it. Most read the refusal only after that.
+const OVERSIZED_WAIT: Duration = Duration::from_secs(20);
 
 /// Parses a message as each interface would, and gives the answers that its refusals would get.
 #[cfg(any(test, fuzzing))]

@@ -1,14 +1,16 @@
 //! One connection's state, and running its requests in order.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::request::{Body, Head, Request};
 use super::response::Response;
 use crate::bulk::Failure;
-use crate::front::{Exchanges, Front, Open, Origin, Registration};
+use crate::front::{Exchanges, Front, Origin, Registration, Trace};
 use crate::sds::code::{Code, Refusal, Result};
 use crate::sds::command::{Query, Write};
 use crate::sds::rules::{self, Done};
@@ -24,20 +26,24 @@ pub(super) struct Session<'a> {
     author: Author,
     /// The term in which the node was the active when the client connected, if it was.
     reigning: Option<u64>,
-    txn: Txn,
+    txn: Txn<'a>,
+    /// The commands of the transaction that the request in hand has committed.
+    committed: Vec<String>,
     /// A read waits for this, so that the client sees what it sent before.
     last_write: Option<Gate>,
 }
 
-enum Txn {
+enum Txn<'a> {
     None,
     Open {
         txn: Box<WriteTxn>,
         until: Option<Instant>,
-        counted: Open,
+        trace: Trace<'a>,
     },
     /// The client does not know yet, so what it sends must not be taken for single transactions.
     TimedOut,
+    /// The client has been told, but the writes that it has sent since were meant for the transaction.
+    TooBig,
 }
 
 /// An answer that may not be sent yet.
@@ -46,6 +52,8 @@ pub(super) struct Pending<'a> {
     /// If it does not open, its refusal is sent in place of the answer.
     gate: Option<Gate>,
     ends_txn: bool,
+    /// What the error log gets with the request, if that fails.
+    earlier: Vec<String>,
     since: Instant,
     demand: Demand,
     front: &'a Front,
@@ -80,7 +88,10 @@ impl Pending<'_> {
                 && refusal.is_absence())
         {
             let error = Failure::from(refusal.clone()).to_string();
-            self.front.errors.add(self.origin.actor(self.connection), &response.head.text, &error);
+            let parts = response.parts.iter().flatten().map(|part| &part.head.text);
+            let own = Some(&response.head.text).filter(|_| parts.clone().next().is_none());
+            let commands = Vec::from_iter(self.earlier.iter().chain(parts).chain(own));
+            self.front.errors.add_all(self.origin.actor(self.connection), &commands, &error);
         }
         response
     }
@@ -116,6 +127,7 @@ impl<'a> Session<'a> {
             author,
             reigning,
             txn: Txn::None,
+            committed: Vec::new(),
             last_write: None,
         })
     }
@@ -126,20 +138,31 @@ impl<'a> Session<'a> {
         let mut message = std::pin::pin!(message);
         let mut idle = std::pin::pin!(sleep(front.settings.get().sds_idle_timeout_s.duration()));
         loop {
-            let until = if let Txn::Open { until, .. } = self.txn { until } else { None };
+            let (until, trace) = match &mut self.txn {
+                Txn::Open { until, trace, .. } => (*until, Some(trace)),
+                _ => (None, None),
+            };
             tokio::select! {
                 biased;
                 () = front.stopping.cancelled() => return None,
                 () = front.cluster.wait_for_reign(|now| now != reigning), if reigning.is_some() => return None,
                 () = async { sleep_until(until.unwrap_or_else(Instant::now)).await }, if until.is_some() => {
-                    self.txn = Txn::TimedOut;
+                    self.roll_back(Txn::TimedOut, "it was open for longer than sds_txn_lifetime_s");
                 }
+                Some(never) = OptionFuture::from(trace.map(Trace::watch)) => return never,
                 message = &mut message => return message,
                 () = &mut idle => {
                     front.meters.of(self.origin.interface).idle_timeouts.inc();
+                    self.roll_back(Txn::None, "its connection was idle for too long");
                     return None;
                 }
             }
+        }
+    }
+
+    fn roll_back(&mut self, then: Txn<'a>, why: &str) {
+        if let Txn::Open { mut trace, .. } = std::mem::replace(&mut self.txn, then) {
+            trace.roll_back(why);
         }
     }
 
@@ -166,6 +189,7 @@ impl<'a> Session<'a> {
             response: Response { head, outcome, parts },
             gate,
             ends_txn,
+            earlier: std::mem::take(&mut self.committed),
             since,
             demand,
             front,
@@ -192,31 +216,46 @@ impl<'a> Session<'a> {
                 let until = settings
                     .sds_txn_lifetime_s
                     .map(|lifetime| Instant::now() + lifetime.duration());
-                let counted = self.front.meters.of(self.origin.interface).open_transaction(true);
-                self.txn = Txn::Open { txn: Box::new(txn), until, counted };
+                let trace = Trace::begin(self.front, self.origin, self.registration.id, &txn);
+                self.txn = Txn::Open { txn: Box::new(txn), until, trace };
                 plain(Ok(Done::default()))
             }
             (body @ (Body::Commit | Body::Rollback), _) => {
                 match std::mem::replace(&mut self.txn, Txn::None) {
-                    Txn::None => Err(Code::NoActiveTxn.into()),
+                    Txn::None | Txn::TooBig => Err(Code::NoActiveTxn.into()),
                     Txn::TimedOut => Err(Code::TxnTimedOut.into()),
-                    Txn::Open { .. } if matches!(body, Body::Rollback) => {
+                    Txn::Open { mut trace, .. } if matches!(body, Body::Rollback) => {
+                        trace.roll_back("its client asked for that");
                         plain(Ok(Done::default()))
                     }
-                    Txn::Open { txn, counted, .. } => {
-                        self.may_write().await?;
-                        let (_, gate) = txn.commit().await?;
-                        counted.end();
-                        Ok((Ok(Done::default()), None, Some(gate)))
-                    }
+                    Txn::Open { txn, trace, .. } => self.commit(*txn, trace).await,
                 }
             }
             (_, Txn::TimedOut) => Err(Code::TxnTimedOut.into()),
+            (Body::Write(_), Txn::TooBig) => Err(Code::TxnTooBig
+                .because("the transaction has been rolled back; end it, or start another")),
+            (Body::Block(requests), Txn::TooBig) => {
+                self.txn = Txn::None;
+                self.block(requests, wait, gone).await
+            }
             (Body::Block(_), Txn::Open { .. }) => Err(Code::InvalidInNormalTxn.into()),
             (Body::Block(requests), _) => self.block(requests, wait, gone).await,
             (Body::Read(query), _) => plain(rules::read(&self.tables().await?, &query)),
             (Body::Write(write), _) => self.write(*write, head.text.clone(), wait, gone).await,
         }
+    }
+
+    async fn commit(&mut self, txn: WriteTxn, mut trace: Trace<'a>) -> Result<Ran> {
+        let sequenced: Result<_> = async {
+            self.may_write().await?;
+            Ok(txn.commit().await?)
+        }
+        .await;
+        let (_, gate) = sequenced.inspect_err(|refusal| {
+            trace.roll_back(&format!("its commit got {}", Failure::from(refusal.clone())))
+        })?;
+        self.committed = trace.commit();
+        Ok((Ok(Done::default()), None, Some(gate)))
     }
 
     /// The settings, if they let this connection write.
@@ -276,7 +315,10 @@ impl<'a> Session<'a> {
             return Ok(turn.run_briefly(commit).await?);
         }
         let settings = self.may_write().await?;
-        let Txn::Open { txn, .. } = &mut self.txn else { return Err(Code::TxnTimedOut.into()) };
+        let Txn::Open { txn, trace, .. } = &mut self.txn else {
+            return Err(Code::TxnTimedOut.into());
+        };
+        let command = on_one_line(&text).into_owned();
         let add = move |writer: &Writer, changes: &mut Changes| {
             let outcome =
                 Step { writer, settings: &settings, author: &author }.write(changes, &write, &text);
@@ -284,7 +326,15 @@ impl<'a> Session<'a> {
             let gate = outcome.is_err().then(|| writer.gate());
             (outcome, None, gate)
         };
-        Ok(txn.run(add).await?)
+        let ran: Ran = txn.run(add).await?;
+        match &ran.0 {
+            Ok(_) => trace.add(&command),
+            Err(Refusal { code: Code::TxnTooBig, .. }) => {
+                self.roll_back(Txn::TooBig, "it grew too large; see sds_txn_requests_max");
+            }
+            Err(_) => {}
+        }
+        Ok(ran)
     }
 
     async fn block(
@@ -332,13 +382,13 @@ impl Step<'_, '_> {
     fn write(&self, changes: &mut Changes, write: &Write, text: &str) -> Result<Done> {
         let done =
             self.writer.attempt(changes, |draft| rules::execute(draft, self.settings, write))?;
-        if text.contains('\n') {
-            changes.note(self.author, &String::from_iter(text.lines().map(str::trim)));
-        } else {
-            changes.note(self.author, text);
-        }
+        changes.note(self.author, &on_one_line(text));
         Ok(done)
     }
+}
+
+fn on_one_line(text: &str) -> Cow<'_, str> {
+    if text.contains('\n') { text.lines().map(str::trim).collect() } else { text.into() }
 }
 
 fn read_in_block(tables: &dyn Read, body: &Body) -> Result<Done> {

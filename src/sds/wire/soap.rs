@@ -14,9 +14,9 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::MESSAGE_BYTES_MAX;
 use super::request::Request;
 use super::session::Session;
+use super::{MESSAGE_BYTES_MAX, OVERSIZED_WAIT};
 use crate::front::{Caller, Front, LINGER};
 use crate::memory;
 use crate::sds::code::Code;
@@ -31,32 +31,33 @@ type Calls = mpsc::Sender<(Request, oneshot::Sender<String>)>;
 
 /// `scheme` is how the client has reached the port.
 pub(crate) async fn converse(front: Arc<Front>, caller: Caller, scheme: &'static str) {
-    let Caller { reader, writer, origin, place } = caller;
+    let Caller { mut reader, writer, hangup, origin, place } = caller;
     let exchanges = front.meters.of(origin.interface).exchanges();
     let Some(mut session) = Session::open(&front, &origin, &exchanges) else { return };
     drop(place);
     let (calls, mut called) = mpsc::channel(1);
     let shared = front.clone();
     let service = service_fn(move |call| answer(shared.clone(), calls.clone(), call, scheme));
-    let socket = TokioIo::new(tokio::io::join(reader, writer));
-    let mut connection = std::pin::pin!(
-        http1::Builder::new().title_case_headers(true).serve_connection(socket, service)
-    );
+    let socket = TokioIo::new(tokio::io::join(&mut reader, writer));
     let run = async move {
         while let Some((request, reply)) = session.wait_for(called.recv()).await {
-            // A client that closes its side ends the connection, and with it this wait for the lock.
-            let pending = session.handle(request, std::future::pending()).await;
+            let pending = session.handle(request, hangup.wait()).await;
             _ = reply.send(pending.settle().await.to_soap());
         }
     };
     let conversation = async {
+        let mut http = http1::Builder::new();
+        http.title_case_headers(true).half_close(true);
+        let mut connection = std::pin::pin!(http.serve_connection(socket, service));
         tokio::select! {
             _ = connection.as_mut() => return,
             () = run => connection.as_mut().graceful_shutdown(),
         }
         _ = timeout(LINGER, connection).await;
     };
-    front.oversee(&origin, conversation).await;
+    if front.oversee(&origin, conversation).await.is_some() {
+        front.linger(None, reader, OVERSIZED_WAIT).await;
+    }
 }
 
 fn reply(status: StatusCode, content_type: &'static str, text: impl Into<Bytes>) -> Reply {

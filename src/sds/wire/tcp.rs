@@ -6,9 +6,9 @@ use std::sync::Arc;
 use bytes::{Buf, BytesMut};
 use tokio::sync::mpsc;
 
-use super::MESSAGE_BYTES_MAX;
 use super::request::Request;
 use super::session::{Pending, Session};
+use super::{MESSAGE_BYTES_MAX, OVERSIZED_WAIT};
 use crate::front::{Caller, Framer, Front, Outbox};
 use crate::memory;
 use crate::sds::code::Code;
@@ -29,12 +29,12 @@ pub(crate) fn cut(buffer: &mut BytesMut) -> Option<Result<BytesMut, usize>> {
 }
 
 pub(crate) async fn converse(front: Arc<Front>, caller: Caller) {
-    let Caller { reader, writer, origin, place } = caller;
+    let Caller { reader, writer, hangup, origin, place } = caller;
     let exchanges = front.meters.of(origin.interface).exchanges();
     let Some(mut session) = Session::open(&front, &origin, &exchanges) else { return };
     drop(place);
     let (mut framer, (answers, mut queue)) =
-        (Framer::new(reader, cut), mpsc::channel::<Pending>(QUEUE_LENGTH));
+        (Framer::new(reader, hangup, cut), mpsc::channel::<Pending>(QUEUE_LENGTH));
     let (front, messages) = (&*front, &mut framer);
     let receive = async move {
         let stall = || front.settings.get().stall_timeout_s.duration();
@@ -71,6 +71,6 @@ pub(crate) async fn converse(front: Arc<Front>, caller: Caller) {
     };
     if let Some(Ok(_)) = front.oversee(&origin, async { tokio::try_join!(receive, respond) }).await
     {
-        front.linger(None, &mut framer).await;
+        front.linger(None, framer.into_reader(), OVERSIZED_WAIT).await;
     }
 }

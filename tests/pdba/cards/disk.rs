@@ -20,8 +20,10 @@ fn level(node: &Node) -> u64 {
 #[test]
 fn a_card_restarts_with_no_node_and_then_resumes_from_its_own_level() {
     let mut node = node_with_a_port();
-    node.import("ent_sub(bdn 20000, edn 29999, rn d5)\nent_entity(id 1, type SP, pctype natl, pc 1)\n\
-         ent_sub(imsi 00101000001, dn 30000, sp 1)");
+    node.import(
+        "ent_sub(bdn 20000, edn 29999, rn d5)\nent_entity(id 1, type SP, pctype natl, pc 1)\n\
+         ent_sub(imsi 00101000001, dn 30000, sp 1)",
+    );
     let mut card = Card::with_disk(&[&node], "east 0001", &[]);
     node.sees_cards(1, "coherent", level(&node));
     let rows = card.machine.path("data/east-0001/rows-1");

@@ -200,3 +200,26 @@ fn long_reports_are_segmented_and_never_land_inside_another_reply() {
     assert_eq!(lines.filter(|line| line == "0% of 40 cards have level 0").take(2).count(), 2);
     _ = (watch.kill(), watch.wait());
 }
+
+#[test]
+fn reports_go_on_while_a_write_waits_for_the_lock_and_for_the_cards() {
+    let node = Node::started();
+    let card = Card::start(&[&node], "east 0001", &[]);
+    node.sees_cards(1, "coherent", 0);
+    node.set("durability_timeout_ms", "600000");
+    let (mut holder, mut waiting) = (node.connect(), node.socket());
+    holder.ok("begin_txn(type write)");
+    waiting.ok("connect(txnmode single, durability dsm, dsmrpt yes, dsmrptfreq 1)");
+    waiting.send("ent_sub(dn 10000, timeout 600)");
+    let mut gets_report = || assert!(waiting.receive().unwrap().starts_with("dsmrpt ("));
+    gets_report();
+    gets_report();
+    card.signal(Signal::STOP);
+    holder.ok("abort_txn()");
+    eventually("it has committed", || (node.status()["dblevel"] == 1).then_some(()));
+    gets_report();
+    gets_report();
+    card.signal(Signal::CONT);
+    let reply = std::iter::from_fn(|| waiting.receive()).find(|it| it.starts_with("rsp"));
+    assert_eq!(reply.unwrap(), "rsp (rc 0, data (dblevel 1))");
+}

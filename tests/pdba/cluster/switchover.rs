@@ -1,7 +1,9 @@
+use std::net::Shutdown;
+
 use rustix::process::Signal;
 
 use super::code;
-use crate::harness::{Cluster, Load, eventually, field};
+use crate::harness::{Cluster, Load, Node, eventually, field};
 
 #[test]
 fn switchovers_under_load_lose_nothing_and_leave_no_gap() {
@@ -172,4 +174,62 @@ fn a_node_that_has_only_just_handed_over_keeps_a_connection_to_its_standby_side(
     let mut pdbi = cluster[0].socket();
     assert_eq!(field(&pdbi.ok("connect(switchactn close)"), "side"), Some("standby"));
     assert_eq!(pdbi.ask("begin_txn(type write)"), "rsp (rc 1008)");
+}
+
+#[test]
+fn a_switchover_that_waits_goes_with_its_client() {
+    let cluster = Cluster::started(3);
+    let drains = || cluster[0].log().matches("handing over to node").count();
+    // A standby asks twice: without waiting, and then with.
+    for (node, tries, refusal) in [(0, 1, "1005"), (1, 2, "1026")] {
+        let (mut holder, mut asking, before) =
+            (cluster[0].connect(), cluster[node].socket(), drains());
+        holder.ok("begin_txn(type write)");
+        holder.ok(&format!("ent_sub(dn 1000{node})"));
+        asking.ok("connect(dsmrpt yes, dsmrptfreq 1)");
+        asking.send("switchover(timeout 600, force yes)");
+        eventually("it waits", || (drains() == before + tries).then_some(()));
+        assert!(asking.receive().unwrap().starts_with("dsmrpt ("));
+        asking.stream().shutdown(Shutdown::Write).unwrap();
+        let reply = std::iter::from_fn(|| asking.receive()).find(|it| it.starts_with("rsp"));
+        assert_eq!(field(&reply.unwrap(), "rc"), Some(refusal));
+        cluster.in_step();
+        for request in ["end_txn()", "begin_txn(type write)", "abort_txn()"] {
+            holder.ok(request);
+        }
+    }
+
+    // A client that only has no more to say still gets what needs no wait.
+    for becomes_active in [false, true] {
+        let mut asking = cluster[0].connect();
+        asking.send("switchover(timeout 600)");
+        asking.stream().shutdown(Shutdown::Write).unwrap();
+        assert_eq!(asking.receive().unwrap(), "rsp (rc 0)");
+        assert_eq!(cluster[0].is_active(), becomes_active);
+    }
+}
+
+#[test]
+fn status_tells_a_standby_of_the_active_and_the_active_of_its_followers() {
+    let mut cluster = Cluster::started(3);
+    let says = |node: &Node, parts: [&str; 2]| {
+        eventually(parts[0], || {
+            Some(node.connect().ok("status()"))
+                .filter(|it| parts.iter().all(|part| it.contains(part)))
+        })
+    };
+    cluster[0].set("failover", "manual");
+    cluster[0].connect().ok("ent_sub(dn 10000)");
+    says(&cluster[0], ["side active, mate present", "counts (dn 1), repllog 0)"]);
+    eventually("it has heard", || (cluster.member(0, 2)["dblevel"] == 1).then_some(()));
+    cluster[2].kill();
+    cluster[0].raise_level_to(4);
+    says(&cluster[0], ["side active, mate present", "repllog 3)"]);
+    says(&cluster[1], ["side standby, mate present", "repllog 0)"]);
+    cluster[2].launch();
+    cluster.in_step();
+    cluster[0].kill();
+    says(&cluster[1], ["side standby, mate absent", "repllog 0)"]);
+    cluster[1].connect().ok("switchover(force yes)");
+    says(&cluster[2], ["side standby, mate present", "repllog 0)"]);
 }

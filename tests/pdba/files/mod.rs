@@ -3,6 +3,7 @@
 mod commands;
 mod exports;
 mod formats;
+mod fragments;
 mod jobs;
 mod routines;
 mod sftp;

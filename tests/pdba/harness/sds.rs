@@ -1,7 +1,7 @@
 //! Clients of the XML and SOAP ports on plain sockets, which share no code with the server.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 
 use super::{Node, PATIENCE};
 
@@ -14,6 +14,7 @@ pub enum Wire {
 pub struct Sds {
     wire: Wire,
     socket: BufReader<TcpStream>,
+    has_failed: bool,
 }
 
 impl Node {
@@ -21,14 +22,24 @@ impl Node {
         let socket = TcpStream::connect((self.ip, wire as u16)).unwrap();
         socket.set_nodelay(true).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        Sds { wire, socket: BufReader::new(socket) }
+        Sds { wire, socket: BufReader::new(socket), has_failed: false }
     }
 }
 
 impl Sds {
     /// A socket that the server has closed shows at the next read.
     pub fn write(&mut self, bytes: &[u8]) {
-        _ = self.socket.get_mut().write_all(bytes);
+        self.has_failed |= self.socket.get_mut().write_all(bytes).is_err();
+    }
+
+    /// Whether all that it has written was taken.
+    pub fn is_sound(&self) -> bool {
+        !self.has_failed
+    }
+
+    /// Closes its sending side.
+    pub fn finish(&mut self) {
+        self.socket.get_ref().shutdown(Shutdown::Write).unwrap();
     }
 
     /// With nothing around it but its length or its headers.

@@ -59,6 +59,8 @@ fn a_card_that_is_behind_or_damaged_raises_an_alarm() {
     alarms_become(&node, &[]);
     node.raise_level_to(3);
     alarms_become(&node, &["critical card_damaged east 0001"]);
+    let why = "card east 0001 is incoherent: an update cannot be applied";
+    assert!(node.raises("card_damaged").contains(why) && node.cli(&["cards"]).ok().contains(why));
     drop(card);
     node.cli(&["cards", "remove", "east", "1"]).ok();
     alarms_become(&node, &[]);
@@ -117,4 +119,46 @@ fn a_job_that_fails_raises_an_alarm_until_one_succeeds() {
         ended.map(|name| node.metric(&format!("pdba_{name}_total"))),
         [2.0, 1.0, 1.0, 1.0].map(Some)
     );
+}
+
+#[test]
+fn a_limit_that_fills_up_raises_an_alarm() {
+    let node = Node::started();
+    node.set("dn_max", "10");
+    node.set("imsi_max", "0");
+    for (level, severity) in [(8, "minor"), (9, "major"), (10, "critical")] {
+        node.raise_level_to(level);
+        alarms_become(&node, &[&format!("{severity} capacity dn_max")]);
+    }
+    node.set("dn_max", "13");
+    node.set("connections_max", "5");
+    let clients = [(); 4].map(|()| node.connect());
+    alarms_become(&node, &["minor capacity connections_max pdbi"]);
+    drop(clients);
+    alarms_become(&node, &[]);
+
+    let _card = Card::start(&[&node], "small 0001", &["--memory-mib", "1"]);
+    for round in 0.. {
+        let level = node.status()["dblevel"].as_u64().unwrap();
+        node.sees_cards(1, "coherent", level);
+        if node.cards()[0]["memory_bytes"].as_u64().unwrap() * 10 > 8 << 20 {
+            break;
+        }
+        let block = |it| format!("ent_sub(bdn 49{round:02}{it:03}0, edn 49{round:02}{it:03}9)\n");
+        node.import(&String::from_iter((0..500).map(block)));
+    }
+    alarms_become(&node, &["minor capacity small 0001"]);
+}
+
+#[test]
+fn clients_that_are_missing_or_fail_to_connect_raise_alarms() {
+    let node = Node::started();
+    node.set("alarm_no_clients_s", "1");
+    alarms_become(&node, &["major no_clients"]);
+    let _client = node.connect();
+    alarms_become(&node, &[]);
+    node.set("connect_timeout_s", "1");
+    assert_eq!(node.socket().receive(), None);
+    alarms_become(&node, &["major connection_failed pdbi"]);
+    assert!(node.cli(&["log", "--errors"]).ok().contains("connect_timeout_s"));
 }

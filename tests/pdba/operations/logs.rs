@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::{add_user, lines};
-use crate::harness::{Cluster, Node, Pdbi, eventually, pdba, run};
+use crate::harness::{Cluster, Node, Pdbi, Wire, eventually, pdba, run};
 
 /// The level, and the RN before and after, of each change.
 fn ports(node: &Node, number: &str) -> Vec<Value> {
@@ -200,4 +200,54 @@ fn a_node_logs_in_json_if_asked() {
             .any(|line| line["level"] == "INFO" && line["message"] == "this node is the active"),
         "{log:?}"
     );
+}
+
+#[test]
+fn what_is_rolled_back_is_in_the_error_log_with_the_reason() {
+    let cluster = Cluster::started(3);
+    let node = &cluster[0];
+    let open = |dn: u32| {
+        let mut pdbi = node.connect();
+        pdbi.ok("begin_txn(type write, timeout 60)");
+        pdbi.ok(&format!("ent_sub(dn {dn})"));
+        pdbi.ask("dlt_sub(dn 99999)");
+        pdbi.ok(&format!("upd_sub(dn {dn}, pt 1)"));
+        pdbi
+    };
+    let logged = |commands: Value, why: &str| {
+        let entry = eventually(why, || {
+            let log = lines(node, &["log", "--errors", "--direct"]);
+            log.into_iter().find(|entry| entry["commands"] == commands)
+        });
+        assert_eq!(entry["error"], format!("rolled back: {why}"));
+    };
+    let is_undone = |dn: u32, why: &str| {
+        logged(json!([format!("ent_sub(dn {dn})"), format!("upd_sub(dn {dn}, pt 1)")]), why);
+    };
+    drop(open(10001));
+    is_undone(10001, "its connection ended");
+    open(10002).ok("abort_txn()");
+    is_undone(10002, "its client sent abort_txn");
+    open(10003).ask("disconnect()");
+    is_undone(10003, "its client disconnected");
+
+    let mut pdbi = open(10004);
+    node.set("provisioning", "off");
+    pdbi.ask("end_txn()");
+    is_undone(10004, "end_txn got 1051 PROV_PROHIBITED reason \"provisioning is switched off\"");
+    node.set("provisioning", "on");
+
+    node.cli(&["records", "add", "destination", "name=LTE_1", "type=ltehss", "fqdn=a.example"])
+        .ok();
+    let write =
+        "<updateSubscriber><imsi>0010100001</imsi><ltehss>LTE_1</ltehss></updateSubscriber>";
+    let mut xml = node.sds(Wire::Xml);
+    for request in ["<startTransaction/>", write, "<rollback/>"] {
+        xml.gets(0, request);
+    }
+    logged(json!([write]), "its client asked for that");
+
+    let _silent = open(10005);
+    cluster[1].connect().ok("switchover(force yes)");
+    is_undone(10005, "this node stopped being the active");
 }

@@ -161,3 +161,34 @@ fn a_switchover_closes_the_clients_of_the_active() {
         cluster[0].sds(Wire::Xml).ask(READ).contains("LTE_1").then_some(())
     });
 }
+
+#[test]
+fn a_client_that_sends_all_of_an_oversized_message_gets_its_refusal() {
+    let node = started();
+    for wire in [Wire::Xml, Wire::Soap] {
+        let mut client = node.sds(wire);
+        client.send_document(&vec![b' '; 16 << 20]);
+        assert!(client.receive().unwrap().contains("error=\"2002\""));
+        assert!(client.is_sound(), "{wire:?} was reset");
+    }
+}
+
+#[test]
+fn a_client_that_closes_its_side_is_answered_and_waits_for_no_lock() {
+    let node = started();
+    for (wire, start) in [
+        (Wire::Xml, "<startTransaction timeout='3600'/>"),
+        (Wire::Soap, "<startTransactionRequest>3600</startTransactionRequest>"),
+    ] {
+        let mut holder = node.connect();
+        for (code, then) in [(0, "begin_txn(type write, timeout 60)"), (1005, "abort_txn()")] {
+            let mut client = node.sds(wire);
+            client.send(start);
+            client.finish();
+            let answer = client.receive().unwrap();
+            assert!(answer.contains(&format!("error=\"{code}\"")), "{answer}");
+            assert_eq!(client.receive(), None);
+            holder.ok(then);
+        }
+    }
+}

@@ -67,7 +67,6 @@ pub(crate) struct CardFilter {
 pub(crate) struct Options {
     pub reply_bytes_max: usize,
     pub close_on_switchover: bool,
-    pub terminator: u8,
     pub idle_timeout: Option<Duration>,
     pub single: bool,
     pub wants_reports: bool,
@@ -81,6 +80,14 @@ pub(crate) struct Options {
 /// The request's `iid`, which even a refusal carries, and what it asks for.
 pub(crate) fn parse(text: &str, style: Style) -> (Option<u32>, Result<Request>) {
     (syntax::find_iid(text), read(text, style))
+}
+
+/// What ends the replies from a `connect` on, which even its refusal must heed.
+pub(crate) fn terminator(text: &str) -> Option<u8> {
+    syntax::has_verb(text, "connect").then(|| match syntax::find_value(text, "endchar") {
+        Some(word) if word.eq_ignore_ascii_case("newline") => b'\n',
+        _ => 0,
+    })
 }
 
 pub(crate) fn read(text: &str, style: Style) -> Result<Request> {
@@ -104,18 +111,21 @@ fn seconds(count: u32) -> Duration {
 }
 
 fn write(args: &mut Args, write: Write) -> Result<Request> {
+    let may_change_nothing = args.dialect == Dialect::Udr && write.is_update();
+    let write = if may_change_nothing { Write::Ensure(Box::new(write)) } else { write };
     Ok(Request::Write { write, wait: args.take("timeout").map(seconds) })
 }
 
 pub(super) fn connect(args: &mut Args) -> Result<Request> {
     Code::UnknownVersion.unless(args.take("version") != Some(Value::Version { known: false }))?;
+    // See `terminator`.
+    args.take::<Value>("endchar");
     let dialect = args.take("dialect").unwrap_or(args.dialect);
     let idle_minutes = args.take::<u32>("idletimeout").filter(|minutes| *minutes > 0);
     Ok(Request::Connect(Options {
         dialect,
         reply_bytes_max: args.take::<u32>("rspsize").unwrap_or(4) as usize * 1024,
         close_on_switchover: args.is("switchactn", "close") || dialect == Dialect::Udr,
-        terminator: if args.is("endchar", "newline") { b'\n' } else { 0 },
         idle_timeout: idle_minutes.map(|minutes| seconds(minutes * 60)),
         single: args.is("txnmode", "single"),
         wants_reports: args.take("dsmrpt").unwrap_or(false),

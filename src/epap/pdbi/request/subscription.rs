@@ -37,7 +37,7 @@ pub(super) fn routing(args: &mut Args, of_block: bool) -> Result<RoutingFields> 
         whole: of_block.then(|| args.given("split")).flatten().map(|split| split == Some(false)),
     };
     match (fields.sp, fields.rn) {
-        (Some(sp), Some(rn)) if sp.or(rn).is_some() => bad_arguments(NOT_BOTH),
+        (Some(Some(_)), Some(Some(_))) => bad_arguments(NOT_BOTH),
         _ => Ok(fields),
     }
 }
@@ -118,8 +118,10 @@ pub(in crate::epap::pdbi) fn dlt_sub(args: &mut Args) -> Result<Request> {
         Write::DeleteImsiRange(span)
     } else if let Some(imsi) = args.take("imsi") {
         Write::DeleteImsi(imsi)
+    } else if args.dialect == Dialect::Udr && args.has("dn") {
+        Write::DeleteProfiles(args.all("dn"))
     } else if let Some(dn) = args.take("dn") {
-        if args.dialect == Dialect::Udr { Write::DeleteProfile(dn) } else { Write::DeleteDn(dn) }
+        Write::DeleteDn(dn)
     } else if let Some(span) = block(args)? {
         Write::DeleteDnBlock(span)
     } else {
@@ -156,7 +158,7 @@ pub(in crate::epap::pdbi) fn rtrv_sub(args: &mut Args) -> Result<Request> {
     } else {
         return bad_arguments("dn, imsi, bdn and edn, or bimsi and eimsi parameter expected");
     };
-    let filter = Filter { routing, ..Filter::default() };
+    let filter = Filter { routing, is_decimal: args.dialect == Dialect::Udr, ..Filter::default() };
     Ok(Request::Query(Query {
         select,
         filter,

@@ -14,7 +14,6 @@ use crate::rtdb::{Basis, Status};
 
 /// The cards in segments that each start with `opening`. None if there are no cards.
 fn list(cards: &[Card], opening: &str, in_full: bool, options: Options) -> Vec<Reply> {
-    let mut segments = Segments::new(options.reply_bytes_max);
     let describe = |card: &Card, fields: &mut Fields| {
         fields.field("clli", &card.clli).field("cardloc", format_args!("{:04}", card.cardloc));
         fields.field("status", card.state()).field("level", card.level);
@@ -29,11 +28,7 @@ fn list(cards: &[Card], opening: &str, in_full: bool, options: Options) -> Vec<R
     let elements = cards
         .iter()
         .map(|card| fields(|list| _ = list.group("dsm", |fields| describe(card, fields))));
-    let mut replies: Vec<_> = elements
-        .filter_map(|element| segments.push(format_args!("{opening}dsms ("), &element))
-        .collect();
-    replies.extend(segments.finish());
-    replies
+    Segments::of_all(options.reply_bytes_max, &format!("{opening}dsms ("), elements)
 }
 
 impl<R: AsyncRead + Unpin> Session<'_, R> {
@@ -81,7 +76,7 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         options.wants_reports.then(|| Instant::now() + interval)
     }
 
-    /// Called only between requests, so that a report never lands inside another reply.
+    /// Called only between replies, so that a report never lands inside another reply.
     pub(super) async fn send_report_if_due(&mut self) {
         let due = self
             .connection

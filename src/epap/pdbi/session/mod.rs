@@ -3,11 +3,13 @@
 mod cards;
 mod reads;
 mod sides;
+mod waits;
 mod writes;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use tokio::io::AsyncRead;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::Instant;
@@ -15,10 +17,10 @@ use tokio::time::Instant;
 use super::framing::{Frame, Framer};
 use super::print::{Reply, fields};
 use super::request::{self, Options, Request};
-use super::responder::{Answer, Answers};
+use super::responder::{Answer, Answers, REPLY};
 use super::{Dialect, Service, Style, syntax};
 use crate::epap::code::{Code, Detail, Refusal, Result};
-use crate::front::{Exchanges, Open, Origin, Registration};
+use crate::front::{Exchanges, NOT_IN_TIME, Open, Origin, Registration, Trace};
 use crate::memory;
 use crate::settings::Settings;
 use crate::txn::{Author, Demand, Gate, WriteTxn};
@@ -34,7 +36,7 @@ pub(super) struct Session<'a, R> {
     connect_deadline: Instant,
     terminator: u8,
     connection: Option<Connection>,
-    txn: Option<Txn>,
+    txn: Option<Txn<'a>>,
     /// A request that was read while gathering writes, and is not one of them.
     held_over: Option<Incoming>,
     /// A read waits for this, so that the client sees what it sent before.
@@ -54,12 +56,21 @@ struct Connection {
     next_report: Option<Instant>,
 }
 
-struct Txn {
-    /// `None` in a read transaction.
-    write: Option<WriteTxn>,
+struct Txn<'a> {
+    mode: Mode<'a>,
     /// Number prefixes stay as they were when the transaction began.
     settings: Arc<Settings>,
-    counted: Open,
+}
+
+enum Mode<'a> {
+    Read { _counted: Open },
+    Write(Box<WriteTxn>, Trace<'a>),
+}
+
+impl<'a> Txn<'a> {
+    fn writing(&mut self) -> Option<(&mut WriteTxn, &mut Trace<'a>)> {
+        if let Mode::Write(txn, trace) = &mut self.mode { Some((txn, trace)) } else { None }
+    }
 }
 
 struct Incoming {
@@ -98,13 +109,18 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
         }
     }
 
-    /// `place` is given up once the client has connected.
-    pub async fn run(mut self, place: &mut Option<OwnedSemaphorePermit>) {
+    /// `place` is given up once the client has connected. One that is turned away gets a single reply.
+    pub async fn run(mut self, place: &mut Option<OwnedSemaphorePermit>, is_turned_away: bool) {
         while !self.closing
             && let Some(Incoming { text, iid, request, is_last }) = self.receive().await
         {
-            (self.request, self.since, self.closing) = (text, Instant::now(), is_last);
+            (self.request, self.since, self.closing) =
+                (text, Instant::now(), is_last || is_turned_away);
+            if self.connection.is_none() {
+                self.terminator = request::terminator(&self.request).unwrap_or(self.terminator);
+            }
             let handled = match request {
+                _ if is_turned_away => Err(Code::TooManyConnections.because("Interface Disabled")),
                 Ok(request) => self.handle(iid, request).await,
                 Err(refusal) => Err(refusal),
             };
@@ -124,14 +140,11 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
             self.send_report_if_due().await;
             // The deadline too, since a client that never stops sending would never meet it below.
             let is_late = deadline.is_some_and(|deadline| deadline <= Instant::now());
-            if is_late {
-                let counts = self.service.meters.of(self.origin.interface);
-                if self.connection.is_some() {
-                    &counts.idle_timeouts
-                } else {
-                    &counts.connects_failed
-                }
-                .inc();
+            if is_late && self.connection.is_none() {
+                self.service.note_failed_connect(self.origin, NOT_IN_TIME);
+            } else if is_late {
+                self.service.meters.of(self.origin.interface).idle_timeouts.inc();
+                self.roll_back("its connection was idle for too long");
             }
             if self.closing || is_late || self.service.stopping.is_cancelled() || self.must_close()
             {
@@ -144,9 +157,11 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
                 self.connection.as_ref().and_then(|connection| connection.next_report);
             let wake_at = deadline.into_iter().chain(next_report).min();
             let side_changed = self.side_changed();
+            let trace = self.txn.as_mut().and_then(Txn::writing).map(|(_, trace)| trace);
             tokio::select! {
                 biased;
                 () = side_changed => return None,
+                Some(never) = OptionFuture::from(trace.map(Trace::watch)) => return never,
                 frame = self.framer.next(settings.stall_timeout_s.duration()) => return Some(self.parse(frame?)),
                 () = async { tokio::time::sleep_until(wake_at.unwrap_or_else(Instant::now)).await }, if wake_at.is_some() => {}
                 () = self.service.stopping.cancelled() => {}
@@ -160,7 +175,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
             return Some(self.connect_deadline.saturating_duration_since(Instant::now()));
         };
         let node_idle = settings.idle_timeout_s.filter(|_| self.origin.is_client());
-        let holds_lock = self.txn.as_ref().is_some_and(|txn| txn.write.is_some());
+        let holds_lock = matches!(self.txn, Some(Txn { mode: Mode::Write(..), .. }));
         let limits = [node_idle, settings.txn_idle_timeout_s.filter(|_| holds_lock)];
         limits
             .into_iter()
@@ -212,10 +227,14 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
             Request::Connect(_) => Code::AlreadyConnected.into(),
             Request::Disconnect => {
                 (self.closing, self.connection) = (true, None);
-                self.txn.take().map_or(Code::Success, |_| Code::ActiveTxn).into()
+                Code::ActiveTxn.unless(!self.roll_back("its client disconnected"))?;
+                Code::Success.into()
             }
             Request::Begin { write, wait } => self.begin(id, write, wait).await?,
-            Request::Abort => self.txn.take().map_or(Code::NoActiveTxn, |_| Code::Success).into(),
+            Request::Abort => {
+                Code::NoActiveTxn.unless(self.roll_back("its client sent abort_txn"))?;
+                Code::Success.into()
+            }
             Request::End => return self.end(iid).await,
             Request::Write { write, wait } => return self.write(options, iid, write, wait).await,
             Request::Query(query) => return self.query(options, iid, query).await,
@@ -233,14 +252,17 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
                 return Ok(());
             }
             Request::Status => self.status().await?,
-            Request::DumpConnections(kind) => self.dump_connections(kind),
+            Request::DumpConnections(kind) => {
+                self.reply_all(iid, self.dump_connections(options, kind)).await;
+                return Ok(());
+            }
         };
         self.reply(iid, reply).await;
         Ok(())
     }
 
     fn connect(&mut self, options: Options) -> Result<Reply> {
-        (self.terminator, self.dialect) = (options.terminator, options.dialect);
+        self.dialect = options.dialect;
         let reigning = self.service.cluster.reign();
         if self.dialect == Dialect::Udr && reigning.is_none() {
             self.closing = true;
@@ -292,7 +314,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
     }
 
     async fn send(&mut self, answers: Vec<Answer>) {
-        self.send_as("rsp", answers).await;
+        self.send_as(REPLY, answers).await;
     }
 
     async fn send_as(&mut self, label: &'static str, answers: Vec<Answer>) {

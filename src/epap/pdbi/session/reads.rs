@@ -2,12 +2,12 @@
 
 use tokio::io::AsyncRead;
 
-use super::{Session, sides};
+use super::{Session, Txn, sides};
 use crate::epap::code::{Code, Result};
 use crate::epap::command::Query;
 use crate::epap::pdbi::print::{Reply, fields};
 use crate::epap::pdbi::request::Options;
-use crate::epap::pdbi::retrieval::Retrieval;
+use crate::epap::pdbi::retrieval::{Retrieval, Segments};
 use crate::epap::records::Kind;
 use crate::front::Interface;
 use crate::keywords::Keyword;
@@ -37,8 +37,8 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
     ) -> Result<()> {
         Code::NoActiveTxn.unless(self.txn.is_some() || options.single)?;
         let (demand, is_brief) = (self.demand(), query.select.is_of_one_record());
-        let tables = match self.txn.as_mut().and_then(|txn| txn.write.as_mut()) {
-            Some(txn) => txn.view(demand).await?,
+        let tables = match self.txn.as_mut().and_then(Txn::writing) {
+            Some((txn, _)) => txn.view(demand).await?,
             None => {
                 self.own_writes().await?;
                 let (engine, demand) = (&self.service.engine, self.service.settings.get().demand());
@@ -77,8 +77,8 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
     pub(super) async fn status(&mut self) -> Result<Reply> {
         _ = self.own_writes().await;
         let cluster = &self.service.cluster;
+        let mate = if cluster.has_mate().await { "present" } else { "absent" };
         let side = sides::name(cluster.reign());
-        let mate = if cluster.mates().iter().any(|mate| mate.voter) { "present" } else { "absent" };
         let (head, identity) = self.service.engine.summary().await?;
         let settings = self.prefixes();
         Ok(Reply::success(fields(|data| {
@@ -91,10 +91,11 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
             data.field("birthdate", identity.birthdate);
             let kinds = Kind::ALL.iter().filter(|kind| self.style().shows(**kind));
             data.counts(kinds.map(|kind| (*kind, head.tallies.rows(kind.table()))));
+            data.optional("repllog", cluster.levels_unsent());
         })))
     }
 
-    pub(super) fn dump_connections(&self, wanted: Option<&str>) -> Reply {
+    pub(super) fn dump_connections(&self, options: Options, wanted: Option<&str>) -> Vec<Reply> {
         let settings = self.service.settings.get();
         let sessions =
             self.service.connections.list().into_iter().filter_map(|(id, connection)| {
@@ -125,18 +126,21 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
             .chain(cards)
             .chain(mates)
             .filter(|(kind, ..)| wanted.is_none_or(|wanted| wanted == *kind));
-        Reply::success(fields(|data| {
-            data.group("connections", |list| {
-                for (kind, id, address, access) in shown {
-                    list.group("", |connection| {
-                        connection.field("type", kind).optional("id", id);
-                        connection
-                            .field("ip", address.ip().to_canonical())
-                            .field("port", address.port())
-                            .optional("access", access);
-                    });
-                }
-            });
-        }))
+        let elements = Vec::from_iter(shown.map(|(kind, id, address, access)| {
+            fields(|list| {
+                list.group("", |connection| {
+                    connection.field("type", kind).optional("id", id);
+                    connection
+                        .field("ip", address.ip().to_canonical())
+                        .field("port", address.port())
+                        .optional("access", access);
+                });
+            })
+        }));
+        let whole = format!("connections ({})", elements.join(", "));
+        if Reply::FRAME_BYTES + whole.len() <= options.reply_bytes_max {
+            return vec![Reply::success(whole)];
+        }
+        Segments::of_all(options.reply_bytes_max, "connections (", elements)
     }
 }

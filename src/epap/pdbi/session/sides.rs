@@ -9,7 +9,7 @@ use crate::epap::code::{Code, Result};
 use crate::epap::pdbi::print::Reply;
 use crate::settings::Access;
 use crate::switchover::Switchover;
-use crate::txn::Note;
+use crate::txn::{Note, Patience};
 
 pub(super) fn name(reigning: Option<u64>) -> &'static str {
     if reigning.is_some() { "active" } else { "standby" }
@@ -31,16 +31,20 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
             return Err(Code::MaintenanceRequired.because(fault));
         }
         let is_active = cluster.is_active();
-        let switched = match active.unwrap_or(!is_active) {
-            wanted if wanted == is_active => return Ok(Code::Success.into()),
-            true => {
-                Switchover { engine, cluster: cluster.clone() }
-                    .run(Some(cluster.id()), wait, force)
-                    .await
+        if active == Some(is_active) {
+            return Ok(Code::Success.into());
+        }
+        // A transaction on the node that is asked is never broken off, even with `force`.
+        let patience = Patience::new(wait, force && !is_active);
+        let switch = async {
+            if is_active {
+                engine.hand_over(None, &patience).await
+            } else {
+                let to = Some(cluster.id());
+                Switchover { engine, cluster }.run(to, &patience).await
             }
-            // A transaction on the node that is asked is never broken off, even with `force`.
-            false => engine.hand_over(None, wait, false).await,
         };
+        let switched = self.attend_during(&patience.gone, switch).await;
         switched.inspect_err(|error| tracing::warn!("a switchover has failed: {error}"))?;
         Ok(Code::Success.into())
     }

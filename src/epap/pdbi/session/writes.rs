@@ -4,14 +4,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::AsyncRead;
+use tokio_util::sync::CancellationToken;
 
-use super::{Incoming, Session, Txn};
+use super::{Incoming, Mode, Session, Txn};
 use crate::epap::code::{Code, Result, bad_arguments};
 use crate::epap::command::Write;
 use crate::epap::pdbi::print::Reply;
 use crate::epap::pdbi::request::{Options, Request};
 use crate::epap::pdbi::responder::Answer;
 use crate::epap::rules;
+use crate::front::Trace;
 use crate::settings::{Access, Settings};
 use crate::txn::{Author, Changes, Gate, Holder, Refused, Writer};
 
@@ -55,36 +57,58 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         F: Future<Output = std::result::Result<T, Refused>>,
     {
         self.may_write().await?;
-        Ok(self.service.wait_for_lock(wait, self.framer.closed(), acquire).await?)
+        if wait.is_zero() {
+            return Ok(acquire(wait).await?);
+        }
+        let (service, gone) = (self.service, CancellationToken::new());
+        let acquired = service.wait_for_lock(wait, gone.cancelled(), acquire);
+        Ok(self.attend_during(&gone, acquired).await?)
     }
 
     pub(super) async fn begin(&mut self, id: u64, write: bool, wait: Duration) -> Result<Reply> {
         Code::ActiveTxn.unless(self.txn.is_none())?;
-        let mut txn = None;
-        if write {
-            let (engine, holder) =
-                (&self.service.engine, Holder { id, address: self.origin.address });
-            txn = Some(self.wait_for_lock(wait, |wait| engine.begin(holder, wait)).await?);
+        let (service, origin) = (self.service, self.origin);
+        let mode = if write {
+            let holder = Holder { id, address: origin.address };
+            let txn = self.wait_for_lock(wait, |wait| service.engine.begin(holder, wait)).await?;
             self.may_write().await?;
-        }
-        let counted = self.service.meters.of(self.origin.interface).open_transaction(write);
-        self.txn = Some(Txn { write: txn, settings: self.service.settings.get(), counted });
+            let trace = Trace::begin(service, origin, id, &txn);
+            Mode::Write(Box::new(txn), trace)
+        } else {
+            Mode::Read { _counted: service.meters.of(origin.interface).open_transaction(false) }
+        };
+        self.txn = Some(Txn { mode, settings: service.settings.get() });
         Ok(Code::Success.into())
     }
 
+    /// Says whether a transaction was open.
+    pub(super) fn roll_back(&mut self, why: &str) -> bool {
+        let txn = self.txn.take().map(|txn| txn.mode);
+        let was_open = txn.is_some();
+        if let Some(Mode::Write(_, mut trace)) = txn {
+            trace.roll_back(why);
+        }
+        was_open
+    }
+
     pub(super) async fn end(&mut self, iid: Option<u32>) -> Result<()> {
-        let Txn { write: Some(txn), counted, .. } = self.txn.take().ok_or(Code::NoActiveTxn)?
-        else {
+        let Mode::Write(txn, mut trace) = self.txn.take().ok_or(Code::NoActiveTxn)?.mode else {
             self.reply(iid, Code::Success.into()).await;
             return Ok(());
         };
-        self.may_write().await?;
-        let (level, gate) = txn.commit().await?;
-        counted.end();
+        let sequenced: Result<_> = async {
+            self.may_write().await?;
+            Ok(txn.commit().await?)
+        }
+        .await;
+        let (level, gate) = sequenced.inspect_err(|refusal| {
+            trace.roll_back(&format!("end_txn got {}", self.style().refusal(refusal).to_error()))
+        })?;
         self.last_write = Some(gate.clone());
         let reply = level.map_or(Code::NoUpdates.into(), committed);
-        let request = std::mem::take(&mut self.request);
-        self.send(vec![Answer { iid, reply, gate: Some(gate), request, ends_txn: true }]).await;
+        let (request, earlier) = (std::mem::take(&mut self.request), trace.commit());
+        let answer = Answer { iid, reply, gate: Some(gate), request, earlier, ends_txn: true };
+        self.send(vec![answer]).await;
         Ok(())
     }
 
@@ -99,7 +123,7 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
             return bad_arguments("timeout needs txnmode single");
         }
         let turn = match &self.txn {
-            Some(Txn { write: Some(_), .. }) => None,
+            Some(Txn { mode: Mode::Write(..), .. }) => None,
             Some(_) => return Err(Code::WriteInReadTxn.into()),
             None if options.single => {
                 let engine = &self.service.engine;
@@ -111,13 +135,18 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         let author = self.connection.as_ref().ok_or(Code::NotConnected)?.author.clone();
         let run = Arc::new(Run { writes: self.gather(options, iid, write), settings, author });
         let (lent, ends_txn) = (run.clone(), turn.is_some());
-        let outcomes = match (turn, self.txn.as_mut().and_then(|txn| txn.write.as_mut())) {
+        let outcomes = match (turn, self.txn.as_mut().and_then(Txn::writing)) {
             (Some(turn), _) => {
                 let commit = move |writer: &mut Writer| lent.commit_each(writer);
                 if run.is_brief() { turn.run_briefly(commit).await } else { turn.run(commit).await }
             }
-            (None, Some(txn)) => {
-                txn.run(move |writer, changes| lent.add_each(writer, changes)).await
+            (None, Some((txn, trace))) => {
+                let added = txn.run(move |writer, changes| lent.add_each(writer, changes)).await;
+                let outcomes = run.writes.iter().zip(added.iter().flatten());
+                for (sent, _) in outcomes.filter(|(_, (reply, _))| reply.is_ok()) {
+                    trace.add(sent.text.trim_end());
+                }
+                added
             }
             (None, None) => unreachable!("a write has a turn or a transaction"),
         };
@@ -129,7 +158,7 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         let style = self.style();
         let answer = |(sent, (reply, gate)): (Sent, (Result<Reply>, _))| {
             let reply = reply.unwrap_or_else(|refusal| style.refusal(&refusal));
-            Answer { iid: sent.iid, reply, gate, request: sent.text, ends_txn }
+            Answer { gate, request: sent.text, ends_txn, ..Answer::new(sent.iid, reply) }
         };
         let writes = Arc::unwrap_or_clone(run).writes;
         self.send(writes.into_iter().zip(outcomes).map(answer).collect()).await;
