@@ -102,16 +102,17 @@ function confirm(title, text, verb, act) {
 /** @param {Job} job @param {boolean} mayCancel @returns {Child[]} */
 function jobRow(job, mayCancel) {
   const { id, state, lines, lines_done, failed } = job;
-  const kind = job.work?.export ? "export" : job.work?.import?.dry_run ? "dry run" : "import";
+  const chore = job.work?.chore;
+  const kind = chore ?? (job.work?.export ? "export" : job.work?.import?.dry_run ? "dry run" : "import");
   const [word, tone] = STATES[state] ?? ["unknown", ""];
-  const progress = lines
-    ? [h("progress", { max: lines, value: lines_done }), h("div", "faint", `${count(lines_done)} of ${count(lines)} lines`)]
+  const progress = lines || chore
+    ? [h("progress", { max: lines, value: lines_done }), h("div", "faint", `${count(lines_done)} of ${count(lines)} ${chore ? "numbers" : "lines"}`)]
     : `${count(job.bytes)} bytes`;
   const cancel = () => confirm(`Cancel job ${id}?`, "What it has applied stays.", "Cancel the job", () => call("cancel_job", { id }));
   return [
     id, kind, [h("div", "mono", job.name), h("div", "problem", job.problem), h("div", "faint", job.remark)],
     h("span", "nowrap", time(job.created * 1000)), badge(word, state === DONE && failed ? "minor" : tone), progress,
-    h("div", "actions small", failed > 0 && button(`${count(failed)} failed`, () => showFailures(job)), mayCancel && state < DONE && button("Cancel", cancel)),
+    h("div", "actions small", failed > 0 && button(`${count(failed)} ${chore ? "reported" : "failed"}`, () => showFailures(job)), mayCancel && !chore && state < DONE && button("Cancel", cancel)),
   ];
 }
 

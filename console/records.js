@@ -20,8 +20,8 @@ const keysOf = (kind, row) => row.fields.filter(({ label }) => kind.fields.some(
  */
 function edit(kind, row, done) {
   const shown = kind.fields.filter((field) => !row || !(field.is_key || field.is_name || field.is_fixed));
-  const controls = shown.map(({ label, help, choices, is_key }) => {
-    const [caption, more] = [`${label} · ${help}`, { value: valueOf(row, label), required: is_key }];
+  const controls = shown.map(({ label, help, choices, is_key, default_value }) => {
+    const [caption, more] = [`${label} · ${help}`, { value: valueOf(row, label) || default_value, required: is_key }];
     return choices.length ? select(label, caption, ["", ...choices], more) : input(label, caption, more);
   });
   const keys = row ? keysOf(kind, row) : [];

@@ -17,7 +17,7 @@ interface Second { at_ms: number; level: number; levels_a_second: number; p50_ms
 interface Connection { actor: Actor; since_ms: number; may_write: boolean; holds_lock: boolean }
 interface Field { label: string; value: string }
 interface Row { kind: string; fields: Field[] }
-interface FieldKind { label: string; help: string; is_key: boolean; is_fixed: boolean; is_name: boolean; choices: string[] }
+interface FieldKind { label: string; help: string; is_key: boolean; is_fixed: boolean; is_name: boolean; default_value: string; choices: string[] }
 interface Kind { model: string; name: string; title: string; count: number; fields: FieldKind[] }
 interface Position { level: number; sequence: number }
 interface Change { before: Row | null; after: Row | null }
@@ -27,7 +27,7 @@ interface Entry {
 }
 interface Job {
   id: number; name: string; state: number; problem: string; routine: string; remark: string;
-  work: { import?: { dry_run: boolean }; export?: object } | null;
+  work: { import?: { dry_run: boolean }; export?: object; chore?: string } | null;
   created: number; bytes: number; lines: number; lines_done: number; succeeded: number; failed: number;
 }
 interface Failure { line: number; code: number; name: string; description: string; text: string }

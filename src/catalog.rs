@@ -26,11 +26,22 @@ pub(crate) struct Field {
     pub is_key: bool,
     pub is_fixed: bool,
     is_name: bool,
+    is_checked: bool,
+    default: &'static str,
     pub choices: &'static [&'static str],
 }
 
 pub(crate) const fn field(label: &'static str, help: &'static str) -> Field {
-    Field { label, help, is_key: false, is_fixed: false, is_name: false, choices: &[] }
+    Field {
+        label,
+        help,
+        is_key: false,
+        is_fixed: false,
+        is_name: false,
+        is_checked: false,
+        default: "",
+        choices: &[],
+    }
 }
 
 impl Field {
@@ -46,6 +57,16 @@ impl Field {
     /// Any one such field is enough to name its record.
     pub const fn name(self) -> Self {
         Self { is_name: true, ..self }
+    }
+
+    /// A delete may give it too, and the record must then have that value.
+    pub const fn checked(self) -> Self {
+        Self { is_checked: true, ..self }
+    }
+
+    /// For a key that may be left out.
+    pub const fn or(self, default: &'static str) -> Self {
+        Self { default, ..self }
     }
 
     pub const fn of(self, choices: &'static [&'static str]) -> Self {
@@ -137,6 +158,7 @@ impl Kind {
             is_key: field.is_key,
             is_fixed: field.is_fixed,
             is_name: field.is_name,
+            default_value: field.default.into(),
             choices: field.choices.iter().map(|choice| choice.to_string()).collect(),
         };
         let fields = self.all_fields().map(describe).collect();
@@ -160,8 +182,8 @@ impl Kind {
             // Its catalog refuses every edit, and says why.
             return Ok(Vec::new());
         }
-        let is_named =
-            |it: &record::Field, field: Field| it.label.eq_ignore_ascii_case(field.label);
+        let bare = |label: &str| label.replace(['_', '-'], "").to_ascii_lowercase();
+        let is_named = |it: &record::Field, field: Field| bare(&it.label) == bare(field.label);
         if let Some(unknown) =
             given.iter().find(|it| !self.all_fields().any(|field| is_named(it, field)))
         {
@@ -172,13 +194,16 @@ impl Kind {
         for field @ Field { label, .. } in self.all_fields() {
             let values = given.iter().filter(|it| is_named(it, field)).map(|it| it.value.trim());
             match (&Vec::from_iter(values)[..], action) {
+                ([] | [""], _) if !field.default.is_empty() => fields.push((field, field.default)),
                 ([] | [""], _) if field.is_key => return Err(format!("{label} must be given")),
                 ([], _) | ([""], Action::Add) => {}
                 ([value], _) if field.is_key || action == Action::Add => {
                     fields.push((field, *value))
                 }
                 ([value], Action::Change) if !field.is_fixed => fields.push((field, *value)),
-                ([value], Action::Delete) if field.is_name => fields.push((field, *value)),
+                ([value], Action::Delete) if field.is_name || field.is_checked => {
+                    fields.push((field, *value))
+                }
                 ([_], _) => return Err(format!("{label} cannot be given to {action} a record")),
                 _ => return Err(format!("{label} is given twice")),
             }

@@ -1,8 +1,11 @@
 //! The data models, as the parts that serve them all see them.
 
-use bytes::Bytes;
+use std::sync::Arc;
 
-use crate::bulk::{self, Exporter, Line, Mode, Reader};
+use bytes::Bytes;
+use prometheus::Registry;
+
+use crate::bulk::{self, Chores, Exporter, Line, Mode, Reader};
 use crate::catalog::Catalogs;
 use crate::epap::lookup::Question;
 use crate::proto::v1::answer::Found;
@@ -44,6 +47,11 @@ pub(crate) fn answer(question: Question, tables: &dyn Read) -> store::Result<Opt
         }
     }
     Ok(found)
+}
+
+/// The jobs that the data calls for. Their counts go into `registry`.
+pub(crate) fn chores(registry: &Registry) -> prometheus::Result<Arc<dyn Chores>> {
+    Ok(Arc::new(sds::Splits::new(registry)?))
 }
 
 /// A file that no other model knows for its own is EPAP's.

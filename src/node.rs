@@ -183,7 +183,7 @@ async fn serve(
         stopping.clone(),
     );
     let pdbi = Arc::new(pdbi::Service { front: front.clone(), rtdb: rtdb.clone() });
-    let jobs = Jobs::new(front.clone(), &models::Formats);
+    let jobs = Jobs::new(front.clone(), &models::Formats, models::chores(&front.meters.registry)?);
     let admin = Admin {
         front: front.clone(),
         pdbi: pdbi.clone(),

@@ -20,6 +20,8 @@ pub(crate) struct Element {
     pub name: String,
     /// Those that belong to XML itself are left out.
     pub attributes: Vec<(String, String)>,
+    /// Those that have a namespace prefix, without it.
+    pub qualified: Vec<(String, String)>,
     /// All that is directly in it, joined.
     pub text: String,
     pub children: Vec<Element>,
@@ -72,6 +74,8 @@ impl Element {
             }
             if !name.contains(':') && name != "xmlns" {
                 element.attributes.push((checked_name(name)?, value.into()));
+            } else if let Some((_, name)) = name.split_once(':').filter(|it| it.0 != "xmlns") {
+                element.qualified.push((name.into(), value.into()));
             }
         }
         Ok(element)

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use super::ledger::{self, Entry, FILES};
-use super::{Error, Formats, Result, excerpt, now, printable, source};
+use super::{Chore, Chores, Error, Formats, Result, excerpt, now, printable, source};
 use crate::front::Front;
 use crate::number::Number;
 use crate::proto::internal::StoredJob;
@@ -27,6 +27,7 @@ pub(crate) struct Jobs {
     pub(super) engine: Engine,
     pub(super) settings: Live,
     pub(super) formats: &'static dyn Formats,
+    pub(super) chores: Arc<dyn Chores>,
     /// Tells the supervisor to look at the tables now.
     pub(super) changed: Arc<Notify>,
 }
@@ -68,9 +69,9 @@ impl Entry {
 }
 
 impl Jobs {
-    pub fn new(front: Arc<Front>, formats: &'static dyn Formats) -> Self {
+    pub fn new(front: Arc<Front>, formats: &'static dyn Formats, chores: Arc<dyn Chores>) -> Self {
         let (engine, settings) = (front.engine.clone(), front.settings.clone());
-        Self { front, engine, settings, formats, changed: Arc::default() }
+        Self { front, engine, settings, formats, chores, changed: Arc::default() }
     }
 
     /// A clone that writes through `engine`, which may carry a note for the command log.
@@ -96,6 +97,11 @@ impl Jobs {
 
     pub(super) async fn end(&self, id: u64, state: State, problem: String) -> Result<Job> {
         let ended = self.change(id, move |entry, _| {
+            if let Some(Chore { kind, name }) = Chore::of(&entry.job) {
+                let why =
+                    format!("job {id} is the {kind} of {name}, which cannot be left half done");
+                return Err(Error::Invalid(why));
+            }
             entry.job.end(state, printable(&problem));
             Ok(())
         });
@@ -107,6 +113,14 @@ impl Jobs {
         let (Front { meters, errors, .. }, actor, job) = (&*self.front, entry.actor(), entry.job);
         let (kind, ended) = match job.work {
             Some(Work::Export(_)) => ("export", &meters.exports),
+            Some(Work::Chore(ref kind)) => {
+                if job.failed > 0 {
+                    let result = format!("reports: {}; see `pdba jobs log {}`", job.failed, job.id);
+                    errors.add(actor, &format!("{kind} {}", job.name), &result);
+                }
+                self.changed.notify_one();
+                return job;
+            }
             _ => ("import", &meters.imports),
         };
         let command = format!("{kind} {}", job.name);

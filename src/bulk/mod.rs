@@ -2,7 +2,8 @@
 //!
 //! An import is a job. Its file is first stored in replicated tables (`ledger`), and whichever node
 //! is the active works through it (`supervisor`, `import`). Routines start jobs by themselves: a
-//! `watch` for each file that appears in a `place`, and a schedule at set times. What always holds:
+//! `watch` for each file that appears in a `place`, and a schedule at set times. So does the data, for
+//! its `chores`. What always holds:
 //!
 //! - A job's position, counts and failures are written in the transaction whose commands they tell
 //!   of, and that transaction is made only if the job is still where it began. So each command is
@@ -11,6 +12,7 @@
 //! - Memory does not grow with the file.
 
 pub(crate) mod cells;
+mod chores;
 mod export;
 mod import;
 mod jobs;
@@ -30,6 +32,7 @@ use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
 use crate::store::{self, View};
 use crate::txn::{Draft, Refused};
+pub(crate) use chores::{Chore, Chores, Progress};
 pub(crate) use export::Mode;
 pub(crate) use jobs::Jobs;
 use jobs::UPLOAD_BYTES_MAX;

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::ledger::{self, DEFERRED, Entry, FAILURES, FILES};
-use super::{Error, Jobs, Result, import, jobs, now, routines, watch};
+use super::{Chore, Error, Jobs, Result, import, jobs, now, routines, watch};
 use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{Routine, routine};
 use crate::store::Table;
@@ -90,6 +90,7 @@ impl Jobs {
             }
         }
 
+        complain("cannot start chores", self.start_due_chores().await);
         let unfinished = self.read(|view| Ok(jobs::unfinished(view)?)).await?;
         let is_unfinished = |id: &u64| unfinished.iter().any(|job| job.id == *id);
         tasks.jobs.retain(|id, task| is_unfinished(id) && !task.is_finished());
@@ -119,7 +120,7 @@ impl Jobs {
 
     async fn work(&self, id: u64) -> Result<()> {
         let start = self.change(id, |Entry { job, rest }, draft| {
-            if !ledger::is_own(draft, rest.cluster_id)? {
+            if Chore::of(job).is_none() && !ledger::is_own(draft, rest.cluster_id)? {
                 return Err(Error::Invalid(
                     "it was unfinished in the backup that was restored".into(),
                 ));
@@ -135,6 +136,10 @@ impl Jobs {
                 import::run(self, entry.clone()).await.map(|()| entry.job.bytes)?
             }
             Some(Work::Export(request)) => self.deliver(&entry, request).await?,
+            Some(Work::Chore(kind)) => {
+                let chore = Chore { kind: kind.clone(), name: entry.job.name.clone() };
+                self.run_chore(&entry, chore).await.map(|()| 0)?
+            }
             None => return Err(Error::Invalid("this version of pdba cannot run it".into())),
         };
         let finish = self.change(id, move |Entry { job, .. }, _| {

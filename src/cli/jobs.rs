@@ -26,15 +26,16 @@ enum Action {
     List,
     /// Stop a job. What it has applied stays
     Cancel { id: u64 },
-    /// Print an import's result log
+    /// Print the result log of an import, or of an NPA split's start or end
     Log { id: u64 },
 }
 
-fn kind(job: &Job) -> &'static str {
+fn kind(job: &Job) -> &str {
     match &job.work {
         Some(Work::Import(options)) if options.dry_run => "dry run",
         Some(Work::Import(_)) => "import",
         Some(Work::Export(_)) => "export",
+        Some(Work::Chore(kind)) => kind,
         None => "",
     }
 }
@@ -75,6 +76,9 @@ fn json(job: &Job) -> serde_json::Value {
 
 fn row(job: &Job) -> [String; 8] {
     let progress = match job.lines {
+        all if matches!(job.work, Some(Work::Chore(_))) => {
+            format!("{} of {all} numbers", job.lines_done)
+        }
         0 => format!("{} bytes", job.bytes),
         lines => format!("{} of {lines} lines", job.lines_done),
     };
@@ -100,7 +104,7 @@ pub(super) async fn write_log(
 ) -> anyhow::Result<()> {
     let (job, mut failures) = calls.get(id, 0).await?;
     anyhow::ensure!(
-        matches!(job.work, Some(Work::Import(_))),
+        matches!(job.work, Some(Work::Import(_) | Work::Chore(_))),
         "job {id} is no import, and has no log"
     );
     output.write_all(log::start(&job).as_bytes())?;

@@ -9,6 +9,7 @@ use super::command::{self, Mode, Removed, Write};
 use super::key::{Key, Kind, NONE};
 use super::records::{self, Addresses, Destinations, MEMBERS_MAX, Type, Value};
 use super::resolve::candidates;
+use super::split::{self, COUNTRY_CODE, Split};
 use crate::bulk::Parsed;
 use crate::catalog::{self, Action, Field, Subject, bare_number, field, numbers_starting_with};
 use crate::keywords::Keyword;
@@ -64,6 +65,14 @@ const KINDS: &[catalog::Kind] = &[
         field("imsi", "Up to 6 IMSIs").name(), field("msisdn", "Up to 6 numbers").name(),
         field("externalId", "Up to 10 external ids").name(), field("accountId", "Your own number for it").name(),
     ], ROUTE]),
+    kind(Kind::Split, "npasplit", "NPA splits", &[&[
+        field("oldNpa", "The area code that is divided").key(), field("nxx", "The exchange that moves").key(),
+        field("countryCode", "What stands before the NPA").key().or(COUNTRY_CODE),
+        field("newNpa", "The area code that it moves to").checked(),
+        field("start", "When the new numbers come: a date or time in UTC, or now"),
+        field("end", "When the old numbers go: a date or time in UTC"),
+        field("state", "Set it to completed to end an active split now").of(&["pending", "active", "completed"]),
+    ]]),
 ];
 
 pub(crate) struct Catalog;
@@ -81,6 +90,14 @@ fn record(key: &Key, value: Value, tables: Option<&dyn Read>) -> store::Result<R
         ]),
         Value::Map(e164) => fields.push(("e164", e164)),
         Value::Mark => {}
+        Value::Split(Split { new_npa, start, end, phase }) => {
+            let [code, old_npa, nxx] = split::parts(key);
+            fields =
+                vec![("oldNpa", old_npa), ("nxx", nxx), ("countryCode", code), ("newNpa", new_npa)];
+            fields.extend([("start", split::time(start)), ("end", split::time(end))]);
+            fields.push(("state", phase.state().to_string()));
+            fields.extend((phase != phase.state()).then(|| ("step", phase.to_string())));
+        }
         Value::Route(route) => {
             fields.extend(named(&route.destinations));
             fields.extend(route.subscriber.map(|key| ("subscriber", key.to_string())));
@@ -112,7 +129,7 @@ fn describe(key: &[u8], value: Bytes, tables: Option<&dyn Read>) -> store::Resul
 /// The keys of all that a text could name or lie in.
 fn readings(text: &str) -> Vec<Key> {
     let (text, mut keys) = (text.trim(), Vec::new());
-    for &kind in Kind::ALL.iter().filter(|kind| **kind != Kind::Subscriber) {
+    for &kind in Kind::ALL.iter().filter(|kind| !matches!(kind, Kind::Subscriber | Kind::Split)) {
         let text = if kind.digits().is_some() { &bare_number(text) } else { text };
         match (kind, Key::new(kind, text)) {
             (Kind::Imsi | Kind::Msisdn | Kind::NaiUser | Kind::ExternalId, Ok(key)) => {
@@ -134,6 +151,9 @@ fn write(kind: Kind, action: Action, given: &[(Field, &str)]) -> Result<Write> {
         None => Key::new(kind, text),
     };
     let mode = if action == Action::Add { Mode::Insert } else { Mode::Change };
+    if kind == Kind::Split {
+        return Write::of_split(Some(mode).filter(|_| action != Action::Delete), false, raw);
+    }
     if kind != Kind::Subscriber {
         let key = key_of(kind, raw(kind.label()).unwrap_or_default())?;
         return if action == Action::Delete {
@@ -211,15 +231,29 @@ impl catalog::Catalog for Catalog {
                 Some(tables),
             )?);
         }
+        for row in Split::all(tables) {
+            let (key, split) = row?;
+            if split.concerns(&key, &bare_number(text)) {
+                found.push(record(&key, Value::Split(split), None)?);
+            }
+        }
         Ok(found)
     }
 
     fn subject(&self, text: &str) -> Subject {
         let keys = readings(text);
-        let patterns = keys.iter().map(|key| KeyPattern::exactly(key.bytes().into())).collect();
+        let mut patterns =
+            Vec::from_iter(keys.iter().map(|key| KeyPattern::exactly(key.bytes().into())));
+        let digits = bare_number(text);
+        patterns.extend(split::pattern(&digits));
         Subject {
             patterns,
-            is_in: Box::new(move |key, _| keys.iter().any(|own| own.bytes() == key)),
+            is_in: Box::new(move |key, value| match Kind::of(key) {
+                Some(Kind::Split) => {
+                    matches!(Value::of_row(key, value.clone()), Ok((key, Value::Split(split))) if split.concerns(&key, &digits))
+                }
+                _ => keys.iter().any(|own| own.bytes() == key),
+            }),
         }
     }
 

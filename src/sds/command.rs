@@ -3,6 +3,7 @@
 use super::code::{Code, Result};
 use super::key::{self, Key, Kind, NONE};
 use super::records::{Addresses, Destinations, TYPES, Type};
+use super::split::{self, Asked};
 use crate::keywords::Keyword;
 
 /// For each type: no change, a destination's name, or an empty name for none.
@@ -68,11 +69,35 @@ pub(crate) enum Removed {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Write {
-    Put { key: Key, edit: Edit, mode: Mode },
-    Route { keys: Vec<Key>, wanted: Wanted, mode: Mode },
-    Group { given: Addresses, removed: Removed, wanted: Wanted, mode: Mode },
+    Put {
+        key: Key,
+        edit: Edit,
+        mode: Mode,
+    },
+    Route {
+        keys: Vec<Key>,
+        wanted: Wanted,
+        mode: Mode,
+    },
+    Group {
+        given: Addresses,
+        removed: Removed,
+        wanted: Wanted,
+        mode: Mode,
+    },
     Delete(Vec<Key>),
+    /// If none of them exists, that is an error of its own, and not just no change.
+    DeleteKnown(Vec<Key>),
     DeleteGroup(Addresses),
+    Split {
+        key: Key,
+        asked: Asked,
+        mode: Mode,
+    },
+    DeleteSplit {
+        key: Key,
+        new_npa: Option<String>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -86,6 +111,19 @@ pub(super) fn account(text: &str) -> Result<String> {
 }
 
 impl Write {
+    /// That of an NPA split. With no `mode`, it is a delete.
+    pub(super) fn of_split<'a>(
+        mode: Option<Mode>,
+        is_in_file: bool,
+        field: impl Fn(&str) -> Option<&'a str>,
+    ) -> Result<Self> {
+        let key = split::key_of(&field)?;
+        Ok(match mode {
+            Some(mode) => Self::Split { key, asked: Asked::of_fields(field, is_in_file)?, mode },
+            None => Self::DeleteSplit { key, new_npa: split::new_npa(field)? },
+        })
+    }
+
     /// The write of one record from its labelled fields, for files and the console. A field that is
     /// not given is `None`.
     pub(super) fn of_fields<'a>(

@@ -17,6 +17,7 @@ keywords! {
         Imsi = "imsi", Msisdn = "msisdn", ExternalId = "externalidentifier",
         NaiUser = "naiuser", Wildcard = "wcnaiuser", ImsiPrefix = "imsiprefix", MsisdnPrefix = "msisdnprefix",
         ImsiBlacklist = "imsiblacklist", MsisdnBlacklist = "msisdnblacklist", Subscriber = "subscriber",
+        Split = "npasplit",
     }
 }
 
@@ -38,6 +39,7 @@ impl Kind {
             Self::Imsi | Self::ImsiBlacklist => Some(10..=15),
             Self::Msisdn | Self::MsisdnBlacklist => Some(8..=15),
             Self::ImsiPrefix | Self::MsisdnPrefix => Some(1..=15),
+            Self::Split => Some(7..=9),
             _ => None,
         }
     }
@@ -58,6 +60,7 @@ impl Kind {
             Self::NaiUser | Self::Wildcard => "user",
             Self::ImsiPrefix | Self::MsisdnPrefix => "prefix",
             Self::Subscriber => "subscriber",
+            Self::Split => "split",
         }
     }
 
@@ -71,6 +74,7 @@ impl Kind {
             Self::ExternalId => Code::ExternalIdNotFound,
             Self::NaiUser | Self::Wildcard => Code::NaiNotFound,
             Self::Subscriber => Code::SubscriberNotFound,
+            Self::Split => return Code::NotFound.because("there is no such split"),
             _ => Code::NotFound,
         }
         .into()
@@ -100,7 +104,10 @@ pub(super) fn digits<'a>(
     if count.contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit()) {
         return Ok(text);
     }
-    Err(invalid(label, text, format_args!("{} to {} digits", count.start(), count.end())))
+    match count.into_inner() {
+        (least, most) if least == most => Err(invalid(label, text, format_args!("{most} digits"))),
+        (least, most) => Err(invalid(label, text, format_args!("{least} to {most} digits"))),
+    }
 }
 
 /// What cannot be seen is refused, and so is the mark that a wrong encoding leaves.

@@ -19,7 +19,9 @@ mod records;
 pub(crate) mod relay;
 pub(crate) mod resolve;
 mod rules;
+mod split;
 pub(crate) mod wire;
 
 pub(crate) use catalog::Catalog;
 pub(crate) use records::capacity;
+pub(crate) use split::Splits;

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::key::{Key, Kind};
+use super::split::Split;
 use crate::keywords::{Keyword, keywords};
 use crate::proto::v1 as pb;
 use crate::settings::{Capacity, Settings};
@@ -69,6 +70,11 @@ impl Addresses {
         self.routes.iter().filter(move |key| key.kind() == kind)
     }
 
+    /// Whether one subscriber can have them all.
+    pub fn fit(&self) -> bool {
+        MEMBERS_MAX.iter().all(|(kind, most)| self.of(*kind).count() <= *most)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.account.is_empty() && self.routes.is_empty()
     }
@@ -89,6 +95,7 @@ pub(super) enum Value {
     Mark,
     Route(Box<Route>),
     Subscriber(Addresses),
+    Split(Split),
 }
 
 pub(super) fn damaged(what: &str) -> Error {
@@ -105,6 +112,7 @@ impl Value {
             }
             Kind::Map => Self::Map(pb::SdsMapRecord::decode(bytes)?.e164),
             Kind::Host | Kind::ImsiBlacklist | Kind::MsisdnBlacklist => Self::Mark,
+            Kind::Split => Self::Split(Split::decode(bytes)?),
             Kind::Subscriber => {
                 let pb::SdsSubscriberRecord { account_id, routes } = Message::decode(bytes)?;
                 let routes = routes.iter().map(|key| Key::decode(key)).collect::<Result<_>>()?;
@@ -133,6 +141,7 @@ impl Value {
             }
             Self::Map(e164) => pb::SdsMapRecord { e164 }.encode_to_vec(),
             Self::Mark => Vec::new(),
+            Self::Split(split) => split.encode(),
             Self::Route(route) => {
                 let subscriber = route.subscriber.as_ref().map(bytes).unwrap_or_default();
                 let mut destinations = Vec::from(route.destinations.0);
@@ -149,6 +158,10 @@ impl Value {
     pub fn of_row(key: &[u8], bytes: Bytes) -> Result<(Key, Self)> {
         let key = Key::decode(key)?;
         Self::decode(key.kind(), bytes).map(|value| (key, value))
+    }
+
+    pub fn into_split(self) -> Option<Split> {
+        if let Self::Split(split) = self { Some(split) } else { None }
     }
 
     pub fn into_route(self) -> Option<Route> {

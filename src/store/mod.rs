@@ -127,6 +127,11 @@ pub(crate) trait Read {
 
     /// The rows from `from` up to but not including `until`.
     fn scan<'a>(&'a self, from: &[u8], until: &[u8]) -> Rows<'a>;
+
+    /// The format that new rows may have. A reader that does not know gives the oldest.
+    fn feature_level(&self) -> u32 {
+        1
+    }
 }
 
 /// The smallest key that sorts after `key`.

@@ -153,6 +153,10 @@ impl View {
 }
 
 impl Read for View {
+    fn feature_level(&self) -> u32 {
+        self.head().feature_level
+    }
+
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.in_memory(key) {
             Some(row) => Ok(row.owned_value()),

@@ -239,6 +239,10 @@ fn read_below(
 }
 
 impl Read for Draft<'_> {
+    fn feature_level(&self) -> u32 {
+        self.base.feature_level()
+    }
+
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let key = Key::new(key);
         match self.changes.rows.get(&key) {

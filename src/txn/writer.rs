@@ -156,6 +156,10 @@ impl Drop for Writer<'_> {
 }
 
 impl Read for Writer<'_> {
+    fn feature_level(&self) -> u32 {
+        self.view.feature_level()
+    }
+
     fn get(&self, key: &[u8]) -> store::Result<Option<Bytes>> {
         let (key, mut found) = (Key::new(key), self.tail.found.borrow_mut());
         if let Some(value) = found.get(&key) {

@@ -9,6 +9,7 @@ use crate::sds::code::{Code, Result};
 use crate::sds::command::{self, Mode, Removed, Write};
 use crate::sds::key::{self, Key, Kind, NONE};
 use crate::sds::records::{Addresses, Destinations, MEMBERS_MAX, Type, Value};
+use crate::sds::split::{self, Split};
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 
@@ -17,6 +18,7 @@ fn columns(kind: Kind) -> Vec<&'static str> {
     let own = match kind {
         Kind::Destination => return vec!["name", "type", "fqdn", "realm"],
         Kind::Map => return vec!["name", "e164"],
+        Kind::Split => return split::COLUMNS.into(),
         Kind::Host | Kind::ImsiBlacklist | Kind::MsisdnBlacklist => return vec![kind.label()],
         Kind::NaiUser | Kind::Wildcard => vec!["user", "host"],
         Kind::Subscriber => {
@@ -91,6 +93,9 @@ fn write(kind: Kind, verb: &str, cells: &[Cow<str>]) -> Result<Write> {
         fields.push((label, text));
     }
     let field = |label: &str| fields.iter().find(|(own, _)| *own == label).map(|(_, text)| *text);
+    if kind == Kind::Split {
+        return Write::of_split(mode, true, field);
+    }
     if kind == Kind::Subscriber {
         let account = field("accountId").map(command::account).transpose()?.unwrap_or_default();
         let mut given = Addresses { account, routes: Vec::new() };
@@ -138,6 +143,11 @@ pub(super) fn row_of(key: &Key, value: &Value, destinations: Option<&Destination
                         .take(most),
                 );
             }
+        }
+        Value::Split(Split { new_npa, start, end, phase }) => {
+            cells = split::parts(key).into();
+            cells.insert(2, new_npa.clone());
+            cells.extend([split::time(*start), split::time(*end), phase.to_string()]);
         }
         Value::Mark | Value::Route(_) => {}
     }

@@ -12,6 +12,7 @@ use crate::keywords::Keyword;
 use crate::sds::key::{Key, Kind, NONE};
 use crate::sds::records::{self, Destinations, Type, Value};
 use crate::sds::relay::{self, Map};
+use crate::sds::split;
 use crate::store::{Read, Result, View};
 use crate::xml;
 
@@ -89,7 +90,7 @@ impl Export {
                     )
                 })
             }
-            _ if kind == Kind::Map => format!("{DIRECTIVE}{kind} {}", row()),
+            _ if matches!(kind, Kind::Map | Kind::Split) => format!("{DIRECTIVE}{kind} {}", row()),
             _ => row(),
         }))
     }
@@ -127,6 +128,8 @@ impl Exporter for Export {
             return Ok(false);
         };
         match (&self.from, self.format) {
+            // The original has no such heading, and a directive needs none.
+            _ if kind == Kind::Split => {}
             (None, Format::Xml) => _ = writeln!(text, "<!-- {kind} -->"),
             (None, Format::Csv(_)) => _ = writeln!(text, "# {kind}"),
             _ => {}
@@ -135,7 +138,11 @@ impl Exporter for Export {
         let from = self.from.take().unwrap_or_else(|| kind.table().start().to_vec().into());
         let mut rows = tables.scan(&from, &kind.table().end());
         for row in rows.by_ref().take(STEP_ROWS) {
-            let (key, value) = row.and_then(|(key, value)| Value::of_row(&key, value))?;
+            let (key, mut value) = row.and_then(|(key, value)| Value::of_row(&key, value))?;
+            if let Value::Subscriber(subscriber) = &mut value {
+                // The line of their split, which comes later, makes again the twins that have no room.
+                *subscriber = split::within_limits(tables, subscriber)?;
+            }
             text.extend(self.line(tables, &map, &key, &value)?.map(|line| line + "\n"));
         }
         self.from = rows.next().transpose()?.map(|(key, _)| key);

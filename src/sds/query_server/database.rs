@@ -58,6 +58,10 @@ impl Database {
                 "another query server is writing to it"
             );
             database.create("").await?;
+            let [is_narrow, widen] = schema::WIDENING;
+            if database.0.query_first::<u8, _>(is_narrow).await?.is_some() {
+                database.0.query_drop(widen).await?;
+            }
             database.0.query_drop(schema::VIEW).await?;
             Ok(database)
         };

@@ -54,7 +54,7 @@ pub(super) const TABLES: &[Table] = &[
     table(Kind::ImsiBlacklist, "ImsiBlacklist", "imsi", "imsi VARCHAR(15) PRIMARY KEY"),
     table(Kind::MsisdnBlacklist, "MsisdnBlacklist", "msisdn", "msisdn VARCHAR(15) PRIMARY KEY"),
     table(Kind::Subscriber, "Subscriber", "subId",
-        "subId BIGINT PRIMARY KEY, subIdKey VARCHAR(19) NOT NULL, accountId VARCHAR(26), msisdnList VARCHAR(95) NOT NULL, \
+        "subId BIGINT PRIMARY KEY, subIdKey VARCHAR(19) NOT NULL, accountId VARCHAR(26), msisdnList VARCHAR(191) NOT NULL, \
          imsiList VARCHAR(95) NOT NULL, numMsisdn TINYINT NOT NULL, numImsi TINYINT NOT NULL"),
     table(Kind::Subscriber, "AccountToSubscriber", "subId", "subId BIGINT NOT NULL UNIQUE, accountId VARCHAR(26) PRIMARY KEY"),
     table(Kind::Subscriber, "MsisdnToSubscriber", "subId", "subId BIGINT NOT NULL, msisdn VARCHAR(15) PRIMARY KEY, KEY (subId)"),
@@ -65,6 +65,13 @@ pub(super) const TABLES: &[Table] = &[
 /// Counted when it is asked for, so that no level has to.
 pub(super) const VIEW: &str = "CREATE OR REPLACE SQL SECURITY INVOKER VIEW DomainIdentifier AS SELECT Domain.*, \
     (SELECT COUNT(*) FROM LocalIdentifier WHERE LocalIdentifier.DomainId = Domain.DomainId) AS domainToLocalRefCount FROM Domain";
+
+/// Finds a table that an earlier release made, with no room for the twins of an NPA split, and widens it.
+pub(super) const WIDENING: [&str; 2] = [
+    "SELECT 1 FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME = 'Subscriber' \
+     AND COLUMN_NAME = 'msisdnList' AND CHARACTER_MAXIMUM_LENGTH < 191",
+    "ALTER TABLE Subscriber MODIFY msisdnList VARCHAR(191) NOT NULL",
+];
 
 /// 0 for no name. All others lie above what [`subscriber_id`] makes of a number.
 fn id(name: &str) -> u64 {
@@ -112,6 +119,7 @@ impl Table {
                     or_null(realm),
                 ]);
             }
+            Value::Split(_) => return Vec::new(),
             Value::Map(e164) => row.push(e164.into()),
             Value::Mark => row.extend((self.kind == Kind::Host).then(own_id)),
             Value::Route(route) => {

@@ -1,9 +1,12 @@
 //! What each write does to the data. A rule may fail at any point, as the draft undoes it.
 
+mod moves;
 mod reads;
 mod routes;
 mod rows;
+mod splits;
 mod subscriber;
+mod twins;
 
 use super::code::{Code, Refusal, Result};
 use super::command::{Edit, Mode, Write};
@@ -13,7 +16,9 @@ use crate::bulk::{self, Failure};
 use crate::keywords::Keyword;
 use crate::settings::Settings;
 use crate::txn::Draft;
+pub(super) use moves::step_of_split;
 pub(super) use reads::{Found, read};
+use twins::Twins;
 
 /// What a request did or found.
 #[derive(Clone, Debug, Default)]
@@ -39,7 +44,8 @@ fn apply(
     let records =
         |draft: &Draft| Kind::ALL.iter().map(|kind| draft.rows(kind.table())).sum::<u64>();
     let before = settings.sds_records_max.map(|limit| limit.0.max(records(draft)));
-    let done = match write {
+    let twins = Twins::of(draft, write)?;
+    let mut done = match twins.as_ref().map_or(write, |twins| &twins.write) {
         Write::Put { key, edit, mode } => put(draft, key, edit, *mode),
         Write::Route { keys, wanted, mode } => {
             routes::update(draft, keys, wanted, *mode, is_restoring && wanted.is_none_of_each())
@@ -49,10 +55,18 @@ fn apply(
             subscriber::update(draft, given, removed, wanted, *mode, may_be_bare)
         }
         Write::Delete(keys) => routes::delete(draft, keys),
+        Write::DeleteKnown(keys) => match routes::delete(draft, keys) {
+            Ok(Done { affected: 0, .. }) => Err(keys[0].kind().not_found()),
+            done => done,
+        },
         Write::DeleteGroup(given) => subscriber::delete(draft, given),
+        Write::Split { key, asked, mode } => splits::put(draft, key, asked, *mode),
+        Write::DeleteSplit { key, new_npa } => splits::delete(draft, key, new_npa.as_deref()),
     }?;
+    // A split would make these twins whatever the capacity, so they do not count against the write.
+    let owed = twins.map_or(Ok(0), |twins| twins.follow(draft, &mut done))?;
     Code::NoUpdates.unless(draft.has_effect())?;
-    Code::InstanceLimit.unless(before.is_none_or(|most| records(draft) <= most))?;
+    Code::InstanceLimit.unless(before.is_none_or(|most| records(draft) <= most + owed))?;
     Ok(done)
 }
 

@@ -4,7 +4,7 @@ use super::subscriber::{self, Owners};
 use super::{Done, rows};
 use crate::sds::code::{Code, Result};
 use crate::sds::command::{Mode, Wanted};
-use crate::sds::key::{Key, Kind};
+use crate::sds::key::Key;
 use crate::sds::records::{self, Addresses, Destinations, Route};
 use crate::txn::Draft;
 
@@ -58,6 +58,5 @@ pub(super) fn delete(draft: &mut Draft, keys: &[Key]) -> Result<Done> {
     for key in keys {
         affected += usize::from(rows::set(draft, key, None)?.is_some());
     }
-    Code::DomainNotFound.unless(affected > 0 || keys[0].kind() != Kind::Domain)?;
     Ok(Done::of(affected))
 }

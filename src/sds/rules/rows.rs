@@ -5,6 +5,7 @@ use prost::Message;
 use crate::sds::code::{Code, Result};
 use crate::sds::key::{Key, Kind};
 use crate::sds::records::{self, ACCOUNTS, Destinations, USAGE, Value};
+use crate::sds::split::EXCHANGES;
 use crate::store::Read;
 use crate::txn::Draft;
 
@@ -61,6 +62,11 @@ pub(super) fn set(draft: &mut Draft, key: &Key, new: Option<Value>) -> Result<Op
                 ACCOUNTS.key(subscriber.account.as_bytes()),
                 owner.map(|key| key.bytes().into()),
             )?;
+        }
+        if let Some(Value::Split(split)) = value {
+            for exchange in split.exchanges(key)? {
+                draft.set(EXCHANGES.key(exchange.bytes()), owner.map(|key| key.bytes().into()))?;
+            }
         }
     }
     draft.set(key.bytes().into(), new.map(Value::encode))?;

@@ -4,7 +4,8 @@ use super::{Done, rows};
 use crate::sds::code::{Code, Result};
 use crate::sds::command::{Mode, Removed, Wanted};
 use crate::sds::key::{Key, Kind};
-use crate::sds::records::{self, Addresses, Destinations, MEMBERS_MAX, Route, Value};
+use crate::sds::records::{self, Addresses, Destinations, Route, Value};
+use crate::sds::split;
 use crate::store::Read;
 use crate::txn::Draft;
 
@@ -69,6 +70,7 @@ pub(super) fn update(
 
     let old = old.unwrap_or_default();
     let new = members(&old, given, removed)?;
+    Code::SubscriberTooBig.unless(split::within_limits(draft, &new)?.fit())?;
     let destinations = wanted.over(before);
     if destinations.is_empty() && !may_be_bare {
         for key in &given.routes {
@@ -93,8 +95,6 @@ fn members(old: &Addresses, given: &Addresses, removed: &Removed) -> Result<Addr
     }
     given.routes.iter().for_each(|key| new.add(key.clone()));
     if old.is_empty() { Code::NoRoutes } else { Code::LastRoute }.unless(!new.routes.is_empty())?;
-    Code::SubscriberTooBig
-        .unless(MEMBERS_MAX.iter().all(|(kind, most)| new.of(*kind).count() <= *most))?;
     Ok(new)
 }
 

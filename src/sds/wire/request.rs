@@ -98,8 +98,15 @@ impl Request {
                     text,
                 );
             };
-            let name = element.name.strip_suffix("Request").and_then(Name::from_word);
-            Self::new(name.filter(|name| *name != Name::Block), element, text)
+            let name = element.name.to_ascii_lowercase();
+            let name = name.strip_suffix("request").and_then(Name::from_word);
+            let mut request = Self::new(name.filter(|name| *name != Name::Block), element, text);
+            if let (Some(Name::DeleteDomain), Ok(Body::Write(write))) = (name, &mut request.body)
+                && let Write::Delete(keys) = &mut **write
+            {
+                **write = Write::DeleteKnown(std::mem::take(keys));
+            }
+            request
         })
     }
 
@@ -107,7 +114,8 @@ impl Request {
         let head = Head { name, text: document[element.span.clone()].into(), ..Head::default() };
         let mut request =
             Self { head, wait: Duration::ZERO, body: Err(Code::InvalidRequestName.into()) };
-        request.head.id = element.attribute("id").and_then(|id| id.trim().parse().ok());
+        let id = attributes(element).find(|(label, _)| *label == "id");
+        request.head.id = id.and_then(|(_, id)| id.parse().ok());
         let is_group = request.read_attributes(element);
         request.body = match name {
             Some(name) => {
@@ -122,9 +130,10 @@ impl Request {
     /// Gives `group`.
     fn read_attributes(&mut self, element: &Element) -> Result<bool> {
         let mut is_group = false;
-        for (label, text) in
-            element.attributes.iter().map(|(label, text)| (label.as_str(), text.trim()))
-        {
+        for (place, (label, text)) in attributes(element).enumerate() {
+            if attributes(element).take(place).any(|(earlier, _)| earlier == label) {
+                return Err(Code::MultipleInstances.because(format!("{label} is given twice")));
+            }
             let flag = || match text {
                 "y" | "Y" => Ok(true),
                 "n" | "N" => Ok(false),
@@ -183,6 +192,18 @@ impl Request {
     }
 }
 
+/// A client's toolkit may give ours a namespace prefix, and may add some of its own, such as `xsi:type`.
+fn attributes(element: &Element) -> impl Iterator<Item = (&str, &str)> {
+    let is_ours = |(label, text): &&(String, String)| match label.as_str() {
+        "id" => text.trim().parse::<u32>().is_ok(),
+        label => ["group", "timeout", "resonly", "ent", "ns"]
+            .iter()
+            .any(|own| own.eq_ignore_ascii_case(label)),
+    };
+    let all = element.attributes.iter().chain(element.qualified.iter().filter(is_ours));
+    all.map(|(label, text)| (label.as_str(), text.trim()))
+}
+
 fn wait(text: &str) -> Result<Duration> {
     let seconds = text.parse().ok().filter(|seconds| *seconds <= WAIT_S_MAX);
     seconds
@@ -209,6 +230,11 @@ impl<'a> Values<'a> {
             true => &child.children[..],
             false => std::slice::from_ref(child),
         };
+        let mut inner = element.children.iter().chain(element.children.iter().flat_map(unwrapped));
+        if let Some(it) = inner.find(|it| attributes(it).any(|(label, _)| label == "group")) {
+            let why = format!("group belongs on the request, and not on {}", excerpt(&it.name, 64));
+            return Err(Code::UnknownParameter.because(why));
+        }
         let mut values = Self::default();
         for (count, value) in element.children.iter().flat_map(unwrapped).enumerate() {
             Code::TooManyAddresses.unless(count < VALUES_MAX)?;

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{churn, files, import, sample, set_up, started};
+use super::{churn, files, import, sample, set_up, splits, started};
 use crate::harness::{Node, Peer, Ran, eventually, pdba, program, run, unique_ip};
 
 /// Debian's packages are for its own Python.
@@ -180,4 +180,23 @@ fn the_query_server_loads_follows_resumes_and_loads_again() {
     let server = Peer::start(&mut database.query_server(&node));
     database.follows(&node);
     assert!(server.output().contains("loading"));
+}
+
+#[test]
+#[ignore = "needs MariaDB: make test-interop"]
+fn the_query_server_makes_room_for_the_twins_of_a_split() {
+    let (node, database) = (splits::ready(), MariaDb::new());
+    let numbers = String::from_iter((0..6).map(|line| format!("999919555000{line},")));
+    import(&node, "subscriber", &format!("U,,,,,,,,{numbers},,,,,,,,,,IMS_1")).ok();
+    let has = |count: &str| {
+        let counted = || database.try_query("SELECT numMsisdn FROM Subscriber").stdout;
+        eventually("MariaDB has the numbers", || (counted().trim() == count).then_some(()));
+    };
+    let server = Peer::start(&mut database.query_server(&node));
+    has("6");
+    drop(server);
+    database.try_query("ALTER TABLE Subscriber MODIFY msisdnList VARCHAR(95) NOT NULL").ok();
+    let _server = Peer::start(&mut database.query_server(&node));
+    import(&node, "npasplit", "I,999,919,984,555,now,2999-01-01").ok();
+    has("12");
 }

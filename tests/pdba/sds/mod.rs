@@ -5,6 +5,7 @@ mod files;
 mod interop;
 mod records;
 mod relay;
+mod splits;
 mod transcripts;
 
 use rand::rngs::StdRng;

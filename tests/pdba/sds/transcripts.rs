@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use super::{sample, started};
+use super::{sample, splits, started};
 use crate::harness::{Sds, Wire};
 use crate::transcripts::matches;
 
@@ -63,6 +63,9 @@ fn answer_on(wire: Wire, name: &str, inner: &str) -> String {
 fn play(name: &str, wire: Wire) {
     let (node, path, is_literal) =
         (started(), sample(&format!("{name}.txt")), ["xml", "soap"].contains(&name));
+    if name == "splits" {
+        splits::wait_until_allowed(&node);
+    }
     let mut connections: HashMap<String, (Sds, VecDeque<(String, usize)>)> = HashMap::new();
     for (number, line) in (1..).zip(std::fs::read_to_string(&path).unwrap().lines()) {
         let Some((head, text)) = line.split_once(' ').filter(|_| !line.starts_with('#')) else {
@@ -70,6 +73,10 @@ fn play(name: &str, wire: Wire) {
         };
         if head == "$" {
             node.cli(&Vec::from_iter(text.split(' '))).ok();
+            continue;
+        }
+        if head == "=" {
+            splits::comes_to_be(&node, text);
             continue;
         }
         let (connection, arrow) = head.split_at(head.len() - 1);
@@ -101,14 +108,14 @@ fn play(name: &str, wire: Wire) {
 
 #[test]
 fn every_transcript_on_xml() {
-    ["routes", "subscribers", "names", "transactions", "xml"]
+    ["routes", "subscribers", "names", "transactions", "splits", "xml"]
         .iter()
         .for_each(|name| play(name, Wire::Xml));
 }
 
 #[test]
 fn every_transcript_on_soap() {
-    ["routes", "subscribers", "names", "transactions", "soap"]
+    ["routes", "subscribers", "names", "transactions", "splits", "soap"]
         .iter()
         .for_each(|name| play(name, Wire::Soap));
 }
