@@ -2,6 +2,8 @@
 //!
 //! A document with a DTD is refused, so no entity is ever declared, expanded or fetched.
 
+mod strict;
+
 use crate::bulk::excerpt;
 use std::borrow::Cow;
 use std::ops::Range;
@@ -38,8 +40,17 @@ pub(crate) struct Malformed {
 
 impl Element {
     pub fn parse(document: &str) -> Result<Self, Malformed> {
+        Self::parse_by(document, None)
+    }
+
+    /// For what is kept as XML, and so must be well-formed to every reader.
+    pub fn parse_strictly(document: &str) -> Result<Self, Malformed> {
+        Self::parse_by(document, Some(strict::Rules::default()))
+    }
+
+    fn parse_by(document: &str, rules: Option<strict::Rules>) -> Result<Self, Malformed> {
         let mut open = Vec::new();
-        read(document, &mut open).map_err(|why| Malformed {
+        read(document, rules, &mut open).map_err(|why| Malformed {
             why: excerpt(&why, 200),
             root: open.into_iter().next().map(Box::new),
         })
@@ -83,16 +94,18 @@ impl Element {
 }
 
 fn checked_name(name: &str) -> Result<String, String> {
-    let is_name = name.starts_with(|first: char| first.is_alphabetic() || first == '_')
-        && name.chars().all(|it| it.is_alphanumeric() || "-._".contains(it));
-    if is_name { Ok(name.into()) } else { Err(format!("{name:?} is not a name")) }
+    if strict::is_name(name) { Ok(name.into()) } else { Err(format!("{name:?} is not a name")) }
 }
 
 fn is_allowed(character: char) -> bool {
     matches!(character, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
 }
 
-fn read(document: &str, open: &mut Vec<Element>) -> Result<Element, String> {
+fn read(
+    document: &str,
+    mut rules: Option<strict::Rules>,
+    open: &mut Vec<Element>,
+) -> Result<Element, String> {
     if let Some(character) = document.chars().find(|it| !is_allowed(*it)) {
         return Err(format!("{character:?} is no character of XML"));
     }
@@ -103,7 +116,9 @@ fn read(document: &str, open: &mut Vec<Element>) -> Result<Element, String> {
     let (mut root, mut elements) = (None, 0);
     loop {
         let start = skipped + reader.buffer_position() as usize;
-        let text = match reader.read_event().map_err(|error| error.to_string())? {
+        let event = reader.read_event().map_err(|error| error.to_string())?;
+        rules.iter_mut().try_for_each(|rules| rules.check(&event))?;
+        let text = match event {
             Event::Start(_) if root.is_some() => return Err("it has a second root".into()),
             Event::Start(_) if open.len() == DEPTH_MAX => {
                 return Err(format!("it is nested deeper than {DEPTH_MAX}"));

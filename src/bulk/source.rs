@@ -100,7 +100,7 @@ impl<'a> Source<'a> {
     fn start(&mut self) -> Result<Vec<Line>> {
         let mut start = Vec::new();
         while start.len() < START_LINES
-            && start.iter().map(|line: &Line| line.text.len()).sum::<usize>() < START_BYTES
+            && start.iter().map(Line::bytes).sum::<usize>() < START_BYTES
             && let Some(lines) = self.next()?
         {
             start.extend(lines);

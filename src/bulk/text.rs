@@ -4,6 +4,8 @@ use encoding_rs::{Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 /// How much of a file's start tells its encoding.
 pub(super) const SNIFF_BYTES: usize = 512;
+/// Byte-order marks inside joined files, zero-width spaces, and DOS's end of file.
+const UNSEEN: [char; 3] = ['\u{feff}', '\u{200b}', '\u{1a}'];
 const NOT_TEXT: &[(&[u8], &str)] = &[
     (b"\x1f\x8b", "packed with gzip, which is not read here"),
     (b"BZh9", "packed with bzip2; unpack it, or use gzip"),
@@ -24,12 +26,33 @@ pub(crate) struct NotText(&'static str);
 pub(crate) struct Line {
     /// Counted from 1.
     pub number: u64,
+    /// With plain spaces for all others, and without characters that cannot be seen.
     pub text: String,
+    /// Only if it differs from `text`.
+    written: Option<String>,
     /// If so, `text` is only its start.
     pub too_long: bool,
 }
 
 impl Line {
+    /// For formats whose values may be any text.
+    pub fn as_written(&self) -> &str {
+        let written = self.written.as_ref().unwrap_or(&self.text);
+        written.trim_matches(|it: char| it.is_whitespace() || UNSEEN.contains(&it))
+    }
+
+    /// `plain` is what `text` gets in its place.
+    fn push(&mut self, written: &str, plain: &str) {
+        if self.written.is_some() || written != plain {
+            self.written.get_or_insert_with(|| self.text.clone()).push_str(written);
+        }
+        self.text.push_str(plain);
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.written.as_ref().unwrap_or(&self.text).len()
+    }
+
     /// Whether it starts with `mark`, in any letter case, and even if a spreadsheet has quoted it.
     pub fn has_mark(&self, mark: &str) -> bool {
         let text = self.text.trim_start_matches([' ', '\t', '"']);
@@ -47,7 +70,7 @@ pub(crate) struct Lines {
 
 impl Lines {
     pub fn new(line_bytes_max: usize) -> Self {
-        let current = Line { number: 1, text: String::new(), too_long: false };
+        let current = Line { number: 1, text: String::new(), written: None, too_long: false };
         Self { line_bytes_max, unsniffed: Vec::new(), decoder: None, current, previous: ' ' }
     }
 
@@ -80,21 +103,23 @@ impl Lines {
         while let Some(character) = rest.chars().next() {
             let plain = rest.bytes().position(|byte| !(b' '..=b'~').contains(&byte));
             if let plain @ 1.. = plain.unwrap_or(rest.len()) {
-                let room = self.line_bytes_max.saturating_sub(self.current.text.len());
-                self.current.text.push_str(&rest[..plain.min(room)]);
+                let room = self.line_bytes_max.saturating_sub(self.current.bytes());
+                self.current.push(&rest[..plain.min(room)], &rest[..plain.min(room)]);
                 self.current.too_long |= plain > room;
                 (self.previous, rest) = (' ', &rest[plain..]);
                 continue;
             }
-            rest = &rest[character.len_utf8()..];
+            let written;
+            (written, rest) = rest.split_at(character.len_utf8());
             match (std::mem::replace(&mut self.previous, character), character) {
                 ('\r' | '\0', '\n') | ('\0', '\r') | ('\r' | '\n' | '\0', '\0') => {}
                 (_, '\n' | '\r' | '\0') => lines.push(self.end_line()),
-                // Byte-order marks inside joined files, zero-width spaces, and DOS's end of file.
-                (_, '\u{feff}' | '\u{200b}' | '\u{1a}') => {}
-                _ if self.current.text.len() >= self.line_bytes_max => self.current.too_long = true,
-                _ if character.is_whitespace() && character != '\t' => self.current.text.push(' '),
-                _ => self.current.text.push(character),
+                _ if self.current.bytes() >= self.line_bytes_max => self.current.too_long = true,
+                _ if UNSEEN.contains(&character) => self.current.push(written, ""),
+                _ if character.is_whitespace() && character != '\t' => {
+                    self.current.push(written, " ")
+                }
+                _ => self.current.push(written, written),
             }
         }
         if is_last && !self.current.text.is_empty() {
@@ -105,7 +130,7 @@ impl Lines {
 
     fn end_line(&mut self) -> Line {
         let text = String::with_capacity(self.current.text.len());
-        let next = Line { number: self.current.number + 1, text, too_long: false };
+        let next = Line { number: self.current.number + 1, text, written: None, too_long: false };
         std::mem::replace(&mut self.current, next)
     }
 }

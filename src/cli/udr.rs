@@ -18,7 +18,7 @@ use crate::udr::files::convert::{self, Options};
 
 #[derive(Args)]
 pub(super) struct Profile {
-    /// Of the types MSISDN, IMSI, IMEI, NAI, AccountId, PoolID, SPRNID and GRNID
+    /// Of the types MSISDN, IMSI, IMEI, NAI, AccountId, PoolID, SPRNID, GRNID and VMSID
     #[arg(value_name = "TYPE=VALUE", value_parser = key, required_unless_present = "follow")]
     keys: Vec<ProfileKey>,
     /// Print JSON, with a pool's members

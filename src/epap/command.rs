@@ -4,7 +4,7 @@ use super::entity::{
     DigitAction, Entity, EntityId, EntityKey, EntityType, GroupCode, PcType, PointCode,
     RoutingIndicator,
 };
-use super::records::{Dn, DnBlock, Handset, Imei, ImeiBlock, Imsi, ImsiRange, Lists};
+use super::records::{Dn, DnBlock, Handset, Imei, ImeiBlock, Imsi, ImsiRange, Lists, SingleDn};
 use super::routing::{Routing, RoutingFields};
 use crate::keywords::keywords;
 use crate::number::Span;
@@ -75,6 +75,7 @@ pub(crate) enum Write {
     DeleteProfiles(Vec<Dn>),
     /// An update that succeeds even if it changes nothing.
     Ensure(Box<Write>),
+    PlaceDn(SingleDn),
 
     EnterImsiRange(ImsiRange),
     UpdateImsiRange(ImsiRange),

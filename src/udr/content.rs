@@ -16,9 +16,15 @@ pub(super) struct Content {
 
 impl Content {
     pub fn parse(text: &str) -> Result<Self> {
-        let root =
-            Element::parse(text).map_err(|malformed| Code::InvalidInput.because(malformed.why))?;
+        let text = text.trim_ascii();
+        let root = Element::parse_strictly(text)
+            .map_err(|malformed| Code::InvalidInput.because(malformed.why))?;
         Ok(Self { text: text[root.span.clone()].replace(['\n', '\r'], " "), root })
+    }
+
+    /// Those of a profile's fields.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.root.children.iter().filter_map(|it| it.attribute("name"))
     }
 }
 
@@ -44,7 +50,7 @@ fn expect(element: &Element, name: &str) -> Result<()> {
 fn text_of(element: &Element) -> Result<&str> {
     match element.children.first() {
         Some(inner) => Err(Code::ElementNotDefined.because(&inner.name)),
-        None => Ok(element.text.trim()),
+        None => Ok(&element.text),
     }
 }
 
@@ -66,12 +72,16 @@ impl Declared<'_> {
         let mut placed = Vec::new();
         for mut field in fields {
             let place = self.required_place(&field.name)?;
+            if !self.fields[place].is_text() && field.value.trim() != field.value {
+                field.value = field.value.trim().into();
+            }
             self.fields[place].check(&field.value)?;
             field.name.clone_from(&self.fields[place].name);
             placed.push((place, field));
         }
         for (place, rule) in self.fields.iter().enumerate() {
             match (placed.iter().filter(|(own, _)| *own == place).count(), &rule.default) {
+                (0, _) if place >= self.own => {}
                 (0, Some(default)) => placed.push((place, Field::new(&rule.name, default))),
                 (0, None) => Code::Occurrence
                     .unless(!rule.is_mandatory, format_args!("{} is mandatory", rule.name))?,
@@ -103,13 +113,13 @@ impl Declared<'_> {
 
     /// With nothing in it but its version.
     pub fn new_entity(&self, version: Option<&str>) -> Result<Entity> {
-        let is_known = version.is_none() || version == self.rule.version.as_deref();
+        let is_known = version.is_none_or(|it| self.rule.versions.iter().any(|own| own == it));
         Code::VersionNotFound.unless(
             is_known,
             format_args!("{} has no version {}", self.rule.name, version.unwrap_or_default()),
         )?;
-        let fields =
-            Vec::from_iter(self.rule.version.iter().map(|version| Field::new(VERSION, version)));
+        let version = version.or(self.rule.versions.first().map(String::as_str));
+        let fields = Vec::from_iter(version.map(|version| Field::new(VERSION, version)));
         Ok(Entity { name: self.rule.name.clone(), fields, ..Entity::default() })
     }
 
@@ -155,9 +165,8 @@ impl Declared<'_> {
 
     fn read_fields(&self, element: &Element, name: &str) -> Result<Vec<Field>> {
         expect(element, name)?;
-        let mut fields = Vec::from_iter(
-            element.attributes.iter().map(|(name, value)| Field::new(name, value.trim())),
-        );
+        let mut fields =
+            Vec::from_iter(element.attributes.iter().map(|(name, value)| Field::new(name, value)));
         for child in &element.children {
             Code::ElementNotDefined.unless(self.place(&child.name).is_some(), &child.name)?;
             fields.push(Field::new(&child.name, text_of(child)?));

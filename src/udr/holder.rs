@@ -93,10 +93,7 @@ pub(super) fn find(tables: &dyn Read, keys: &[Key]) -> Result<Holder> {
         keys.iter().map(|key| owner(tables, key)?.ok_or_else(|| Code::KeyNotFound.because(key)));
     let owners = owners.collect::<Result<Vec<_>>>()?;
     let first = owners.first().ok_or_else(|| Code::OneKeyRequired.because(""))?;
-    Code::KeysDiffer.unless(
-        owners.iter().all(|it| it == first),
-        String::from_iter(keys.iter().map(Key::to_string)),
-    )?;
+    Code::KeysDiffer.unless(owners.iter().all(|it| it == first), Key::in_words(keys))?;
     Ok(subscriber(tables, first)?)
 }
 
@@ -123,10 +120,10 @@ impl Holder {
         let root = if self.sort == Sort::Pool { "pool" } else { "subscriber" };
         let attributes = match self.sort {
             Sort::Epap(shape) => shape.attributes(!entities.is_empty()),
-            _ if *auto_enrolled => " autoEnrolled=\"true\"",
             _ => "",
         };
-        let mut text = format!("<{root}Record{attributes}>");
+        let enrolment = if *auto_enrolled { " autoEnrolled=\"true\"" } else { "" };
+        let mut text = format!("<{root}Record{attributes}{enrolment}>");
         if !pool_id.is_empty() {
             xml::put(&mut text, "poolId", pool_id);
         }

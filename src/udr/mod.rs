@@ -18,6 +18,7 @@ mod request;
 mod rules;
 pub(crate) mod schema;
 mod service;
+mod target;
 mod xpath;
 
 pub(crate) use catalog::Catalog;

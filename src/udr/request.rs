@@ -3,8 +3,8 @@
 use super::code::{Code, Result};
 use super::content::{self, Content};
 use super::key::{Key, Type};
-use super::portability::Shape;
 use super::schema::{self, EIR, MNP};
+use super::target::{Signs, Target};
 use crate::keywords::Keyword;
 use crate::proto::v1::profile::Field;
 use crate::xml::Element;
@@ -13,13 +13,8 @@ const TRANSACTION_MAX: usize = 50;
 const MEMBERS_MAX: usize = 25;
 const FIELDS_MAX: usize = 250;
 const KEYS_MAX: usize = 32;
-
-/// Whom a request is about.
-pub(super) struct Target {
-    pub keys: Vec<Key>,
-    /// If the request shows that it means one of EPAP's records.
-    pub shape: Option<Shape>,
-}
+/// The `inputType` of a request that gives an `NSA` to just the numbers in its key.
+pub(super) const LINK: &str = "mnpLink";
 
 /// What a request does to one entity, or to a profile.
 pub(super) enum Edit {
@@ -31,6 +26,7 @@ pub(super) enum Edit {
         content: Content,
         makes_entity: bool,
         makes_row: bool,
+        clears: bool,
     },
     /// Each field is to be set, or to be deleted. With `clears`, a field that is set loses its old values.
     Fields {
@@ -54,11 +50,12 @@ pub(super) enum Request {
         target: Target,
         content: Content,
     },
-    /// It has the `keys` as well as those in its content.
+    /// `listed` are the keys in its `<subscriber>`, if it has one. With `clears`, what only PDBI has goes too.
     Replace {
         target: Target,
-        keys: Vec<Key>,
+        listed: Option<Vec<Key>>,
         content: Content,
+        clears: bool,
     },
     Delete(Target),
     Edit {
@@ -119,7 +116,7 @@ impl<'a> Part<'a> {
 }
 
 fn flag(name: &str, text: Option<&str>) -> Result<bool> {
-    match text.map(str::trim) {
+    match text.map(|it| it.trim().to_ascii_lowercase()).as_deref() {
         None | Some("" | "false" | "0") => Ok(false),
         Some("true" | "1") => Ok(true),
         Some(text) => {
@@ -143,9 +140,7 @@ struct Data<'a> {
     name: &'a str,
     path: &'a str,
     version: Option<&'a str>,
-    /// The profile that its `inputType` names.
-    marked: Option<&'static str>,
-    is_range: bool,
+    signs: Signs,
     fields: Vec<(Field, bool)>,
     content: Option<Content>,
 }
@@ -189,50 +184,18 @@ impl<'a> Data<'a> {
                 fields.push((field, flag("delete", element.attribute("delete"))?));
             }
         }
-        Ok(Self {
-            name: data.text("name")?,
-            path: data.text("xpath")?,
-            version: version.map(|it| it.text("value")).transpose()?,
-            marked: (!input_type.is_empty()).then_some(if input_type.starts_with("mnp") {
-                MNP
-            } else {
-                EIR
-            }),
-            is_range: !of_type.is_empty(),
-            fields,
-            content: entity.optional("content")?.map(|it| Content::parse(&it.text)).transpose()?,
-        })
-    }
-
-    /// MNP's or EIR's, if it has a field that only that profile has.
-    fn profile(&self) -> Option<&'static str> {
-        let listed = self
-            .content
-            .iter()
-            .flat_map(|it| &it.root.children)
-            .filter_map(|it| it.attribute("name"));
-        let mut names = listed.chain(self.fields.iter().map(|(field, _)| field.name.as_str()));
-        names
-            .find_map(schema::profile_with)
-            .filter(|_| self.name.eq_ignore_ascii_case(schema::SUBSCRIBER))
-    }
-
-    fn target(&self, list: &Element) -> Result<Target> {
-        let (profile, count) = (self.profile().or(self.marked), |of_type: Type| {
-            list.children.iter().filter(|it| it.is(of_type.word())).count()
-        });
-        let shape = match profile {
-            _ if count(Type::Sprn) + count(Type::Grn) > 0 => Some(Shape::Entity),
-            Some(EIR) => Some(if count(Type::Imei) > 1 { Shape::Handsets } else { Shape::Handset }),
-            _ if self.is_range && count(Type::Imei) > 0 => Some(Shape::Handsets),
-            _ if self.is_range => Some(Shape::Numbers),
-            _ => (profile == Some(MNP)).then_some(Shape::Number),
-        };
-        let keys = keys_in(list, if shape.is_some() { Key::of_epap } else { Key::new })?;
-        Code::InvalidXml.unless(!keys.is_empty(), "<key> is empty")?;
-        let is_alone = keys.len() == 1 || keys.iter().all(|key| key.of_type.is_of_subscriber());
-        Code::InvalidInput.unless(is_alone, "a PoolID, SPRNID or GRNID goes with no other key")?;
-        Ok(Target { keys, shape })
+        let name = data.text("name")?;
+        let content = entity.optional("content")?.map(|it| Content::parse(&it.text)).transpose()?;
+        let mut signs = Signs::default();
+        if name.eq_ignore_ascii_case(schema::SUBSCRIBER) {
+            let named = fields.iter().map(|(field, _)| field.name.as_str());
+            signs = Signs::of_fields(content.iter().flat_map(Content::names).chain(named));
+        }
+        let profile = if input_type.starts_with("mnp") { MNP } else { EIR };
+        signs.marked = (!input_type.is_empty()).then_some(profile);
+        (signs.is_range, signs.is_link) = (!of_type.is_empty(), input_type == LINK);
+        let version = version.map(|it| it.text("value")).transpose()?;
+        Ok(Self { name, path: data.text("xpath")?, version, signs, fields, content })
     }
 }
 
@@ -337,7 +300,8 @@ impl Request {
             .contains(&name);
         let entity = if needs_data { Some(part.one("entity")?) } else { part.optional("entity")? };
         let mut data = entity.map(Data::of).transpose()?.unwrap_or_default();
-        let mut target = data.target(part.one("key")?)?;
+        let keys = keys_in(part.one("key")?, Key::of_epap)?;
+        let mut target = Target::new(keys, std::mem::take(&mut data.signs))?;
         if name.contains("Pool") || name.contains("Subscriber") {
             let (is_pool, wanted) = (
                 target.keys[0].of_type == Type::Pool,
@@ -359,12 +323,13 @@ impl Request {
             }
             "deleteSubscriber" | "deletePool" => return Ok(Self::Delete(target)),
             "updateSubscriber" => {
-                let keys = part
+                let listed = part
                     .optional("subscriber")?
                     .map(|list| keys_in(list, Key::of_epap))
                     .transpose()?;
                 return Ok(Self::Replace {
-                    keys: keys.unwrap_or_default(),
+                    listed,
+                    clears: is("clearAll")?,
                     content: content()?,
                     target,
                 });
@@ -384,6 +349,7 @@ impl Request {
                 content: content()?,
                 makes_entity: is("createEntityIfNotExist")?,
                 makes_row: is("create")?,
+                clears: is("clearAll")?,
             },
             "deleteFieldSet" => Edit::Delete,
             "reset" => Edit::Reset,

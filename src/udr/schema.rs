@@ -15,6 +15,10 @@ pub(super) const MNP: &str = "MnpSubscriber";
 pub(super) const EIR: &str = "EirSubscriber";
 pub(super) const SPRN: &str = "MnpDataSPRN";
 pub(super) const GRN: &str = "MnpDataGRN";
+pub(super) const VMS: &str = "MnpDataVMS";
+pub(super) const ENTITY_DATA: [&str; 3] = [SPRN, GRN, VMS];
+/// Fields of MNP that a subscriber may be declared to have too, as stored settings may do so already.
+const SHARED: [&str; 5] = ["LSBLSET", "NSC", "NSA", "VMSID", "OnIMSI"];
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct EntityRule {
@@ -23,7 +27,8 @@ pub(crate) struct EntityRule {
     pub root: String,
     /// The element of its rows. Without one its fields stand in its root.
     pub row: Option<String>,
-    pub version: Option<String>,
+    /// A new one gets the first.
+    pub versions: Vec<String>,
     pub is_of_pool: bool,
     pub is_opaque: bool,
     /// The entity whose fields it has.
@@ -98,7 +103,7 @@ impl EntityRule {
             match option {
                 ("root", Some(root)) => rule.root = checked_name(root)?,
                 ("row", Some(row)) => rule.row = Some(checked_name(row)?),
-                ("version", Some(version)) => rule.version = Some(version.into()),
+                ("version", Some(all)) => rule.versions = all.split('|').map(Into::into).collect(),
                 ("pool", None) => rule.is_of_pool = true,
                 ("opaque", None) => rule.is_opaque = true,
                 ("like", Some(like))
@@ -194,6 +199,13 @@ impl FieldRule {
         Ok(rule)
     }
 
+    /// Whether spaces around a value are a part of it, as they are not of a key, a number or a keyword.
+    pub(super) fn is_text(&self) -> bool {
+        let is_key =
+            [SUBSCRIBER, POOL].contains(&&*self.entity) && Type::from_word(&self.name).is_some();
+        !is_key && self.range.is_none() && self.values.is_none() && !is_of_epap(&self.entity)
+    }
+
     pub(super) fn check(&self, value: &str) -> Result<()> {
         let number = || value.parse().ok().filter(|_| value.bytes().all(|it| it.is_ascii_digit()));
         let wanted = match self {
@@ -228,12 +240,10 @@ impl Item for FieldRule {
         }
         let is_key =
             built_in.is_some_and(EntityRule::is_profile) && Type::from_word(&rule.name).is_some();
-        let is_of_epap =
+        let is_taken =
             built_in.is_some_and(|it| it.name == SUBSCRIBER) && profile_with(&rule.name).is_some();
-        if is_key
-            || is_of_epap
-            || built_in.is_some_and(|it| [MNP, EIR, SPRN, GRN].contains(&it.name.as_str()))
-        {
+        let is_shared = SHARED.iter().any(|it| it.eq_ignore_ascii_case(&rule.name));
+        if ((is_key || is_taken) && !is_shared) || built_in.is_some_and(|it| is_of_epap(&it.name)) {
             return Err(format!("{}.{} cannot be declared", rule.entity, rule.name));
         }
         Ok(rule)
@@ -256,6 +266,8 @@ impl Item for FieldRule {
 pub(super) struct Declared<'a> {
     pub rule: &'a EntityRule,
     pub fields: Vec<&'a FieldRule>,
+    /// How many are its own. The others it may have, but need not.
+    pub own: usize,
 }
 
 impl<'a> Declared<'a> {
@@ -284,7 +296,13 @@ impl<'a> Declared<'a> {
                 None => fields.push(added),
             }
         }
-        Ok(Self { rule, fields })
+        let mut declared = Self { rule, own: fields.len(), fields };
+        if [MNP, EIR].contains(&rule.name.as_str()) {
+            let mut more = Self::named(settings, SUBSCRIBER)?.fields;
+            more.retain(|it| declared.place(&it.name).is_none());
+            declared.fields.extend(more);
+        }
+        Ok(declared)
     }
 
     pub fn place(&self, name: &str) -> Option<usize> {
@@ -302,6 +320,10 @@ impl<'a> Declared<'a> {
     }
 }
 
+fn is_of_epap(entity: &str) -> bool {
+    [MNP, EIR].contains(&entity) || ENTITY_DATA.contains(&entity)
+}
+
 /// The name of the built-in entity that has this root, or else the root.
 pub(super) fn name_by_root(root: &str, is_of_pool: bool) -> &str {
     let rule = DEFAULTS
@@ -311,7 +333,14 @@ pub(super) fn name_by_root(root: &str, is_of_pool: bool) -> &str {
     rule.map_or(root, |rule| &rule.name)
 }
 
-/// The profile of EPAP's records that has this field, if no key and no other profile has it.
+/// Whether the operator has given subscribers this field.
+pub(super) fn is_added(settings: &Settings, field: &str) -> bool {
+    let mut added = settings.udr_fields.0.iter();
+    added
+        .any(|it| it.entity.eq_ignore_ascii_case(SUBSCRIBER) && it.name.eq_ignore_ascii_case(field))
+}
+
+/// The profile of EPAP's records that has this field, if no key and no other built-in profile has it.
 pub(super) fn profile_with(field: &str) -> Option<&'static str> {
     let has = |profile: &&str| {
         DEFAULTS.fields[*profile].iter().any(|it| it.name.eq_ignore_ascii_case(field))

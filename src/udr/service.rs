@@ -11,9 +11,7 @@ use tonic::{Request, Response, Status};
 use super::code::{Code, Refusal};
 use super::holder::{self, POOLS, SUBSCRIBERS, Sort};
 use super::key::{Key, Type};
-use super::portability::Shape;
-use super::request::Target;
-use super::rules;
+use super::target;
 use crate::front::Front;
 use crate::keywords::Keyword;
 use crate::memory;
@@ -65,16 +63,7 @@ impl profiles_server::Profiles for Profiles {
         let (key, settings) = (key_of(request.get_ref())?, self.front.settings.get());
         let view = self.front.engine.view(settings.demand()).await?;
         blocking(move || {
-            let find = |shape| rules::find(&view, &Target { keys: vec![key.clone()], shape });
-            let found = match (find(None), key.of_type) {
-                (Err(Refusal { code: Code::KeyNotFound, .. }), Type::Msisdn | Type::Imsi) => {
-                    find(Some(Shape::Number))
-                }
-                (Err(Refusal { code: Code::KeyNotFound, .. }), Type::Sprn | Type::Grn) => {
-                    find(Some(Shape::Entity))
-                }
-                (found, _) => found,
-            }?;
+            let found = target::any(&view, &key)?;
             let members = holder::members(&view, found.pool_id())
                 .take(if found.sort == Sort::Pool { MEMBERS_SHOWN } else { 0 });
             let members = members.map(|key| {

@@ -10,6 +10,7 @@ mod commands;
 mod csv;
 mod delimited;
 mod export;
+mod placed;
 mod sheet;
 
 use std::borrow::Cow;
@@ -24,6 +25,7 @@ use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
 use action::Source;
 pub(crate) use commands::{parse_in_full, split};
+pub(crate) use placed::parse_placed;
 
 keywords! { Format { Pdbi = "pdbi", Delimited = "delimited", Csv = "csv" } }
 

@@ -8,6 +8,7 @@ mod eir;
 mod entity;
 mod imsi_range;
 mod migrated;
+mod placed;
 mod profile;
 mod references;
 mod subscription;
@@ -114,6 +115,7 @@ fn dispatch(draft: &mut Draft, settings: &Settings, write: &Write) -> Result<()>
         Write::UpdateProfile { key, fields } => profile::update(draft, key, fields),
         Write::DeleteProfiles(dns) => profile::delete(draft, dns),
         Write::Ensure(update) => dispatch(draft, settings, update),
+        Write::PlaceDn(record) => placed::put(draft, settings, record),
 
         Write::EnterImsiRange(range) => {
             check_blocklist(settings, range.span.map(Imsi::number))?;

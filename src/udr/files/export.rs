@@ -4,23 +4,24 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::NESTING_MARKS;
 use crate::bulk::Exporter;
 use crate::bulk::marks::{XML_END_MARK, XML_START_MARK};
 use crate::catalog::Catalog;
 use crate::epap::{self, NESTED_BLOCKS};
 use crate::keywords::Keyword;
 use crate::number::Number;
-use crate::proto::v1::Profile;
+use crate::proto::v1::{Profile, Record};
 use crate::settings::Settings;
 use crate::store::{self, Read, Result, Table, View};
+use crate::udr::content::value;
 use crate::udr::holder::{self, Holder, INDEX, POOLS, SUBSCRIBERS, Sort};
 use crate::udr::key::{Key, Type};
 use crate::udr::portability;
 
 const STEP_ROWS: usize = 128;
 const STEP_BYTES: usize = 128 << 10;
-const RANGES: &str =
-    "MSISDN, IMSI, IMEI, MSISDN_RANGE, IMSI_RANGE, IMEI_RANGE, SPRNID, GRNID or SPRNID_GRNID";
+const RANGES: &str = "MSISDN, IMSI, IMEI, MSISDN_RANGE, IMSI_RANGE, IMEI_RANGE, SPRNID, GRNID, SPRNID_GRNID or VMSID";
 
 /// The keys that are wanted.
 struct Wanted {
@@ -47,6 +48,8 @@ pub(super) struct Export {
     /// The rows that are still to do, the next last.
     sections: Vec<Range<Vec<u8>>>,
     has_begun: bool,
+    /// Nested blocks come last.
+    is_nesting: bool,
 }
 
 fn whole(table: Table) -> Range<Vec<u8>> {
@@ -104,10 +107,11 @@ impl Export {
             "IMEI_RANGE" => blocks(Type::Imei, "imeiblock"),
             "SPRNID" if word == range => entities(&[Type::Sprn]),
             "GRNID" if word == range => entities(&[Type::Grn]),
+            "VMSID" if word == range => entities(&[Type::Vms]),
             "SPRNID_GRNID" if word == range => entities(&[Type::Sprn, Type::Grn]),
             _ => {
                 return Err(format!(
-                    "the range {range:?} is not of {RANGES}; the last three have no ends"
+                    "the range {range:?} is not of {RANGES}; the last four have no ends"
                 ));
             }
         };
@@ -118,22 +122,23 @@ impl Export {
             wanted: (!types.is_empty()).then_some(Wanted { types, ends }),
             sections,
             has_begun: false,
+            is_nesting: false,
         })
     }
 
-    /// The holder that is written for this row. One with several rows is written for the first that is wanted.
-    fn holder(&self, tables: &View, key: &[u8], value: Bytes) -> Result<Option<Holder>> {
+    /// The holders that are written for this row. One with several rows is written for the first that is wanted.
+    fn holders(&self, tables: &View, key: &[u8], value: Bytes) -> Result<Vec<Holder>> {
         let first = |holder: &Holder| {
             self.wanted.as_ref().and_then(|wanted| wanted.first_in(&holder.profile))
         };
         match Table::of(key) {
             SUBSCRIBERS => {
-                Ok(Some(Holder { sort: Sort::Subscriber, profile: holder::decode(value)? }))
+                Ok(vec![Holder { sort: Sort::Subscriber, profile: holder::decode(value)? }])
             }
             INDEX => {
                 let (own, holder) =
                     (Key::decode(&key[1..])?, holder::subscriber(tables, &Key::decode(&value)?)?);
-                Ok(Some(holder).filter(|holder| first(holder) == Number::parse(&own.value)))
+                Ok(Vec::from_iter(Some(holder).filter(|it| first(it) == Number::parse(&own.value))))
             }
             POOLS => {
                 let pool = Holder { sort: Sort::Pool, profile: holder::decode(value)? };
@@ -141,36 +146,46 @@ impl Export {
                     holder::members(tables, pool.pool_id()).filter(|_| self.wanted.is_some())
                 {
                     if first(&holder::subscriber(tables, &member?)?).is_some() {
-                        return Ok(Some(pool));
+                        return Ok(vec![pool]);
                     }
                 }
-                Ok(self.wanted.is_none().then_some(pool))
+                Ok(Vec::from_iter(self.wanted.is_none().then_some(pool)))
             }
-            _ => {
-                let record = match Table::of(key) {
-                    NESTED_BLOCKS => Some(epap::nested_block(key, value)?),
-                    _ => epap::Catalog.describe(key, value)?.filter(|it| !epap::is_fragment(it)),
-                };
-                let Some(record) = record else { return Ok(None) };
-                let [own, last] = [0, 1]
-                    .map(|place| record.fields.get(place).and_then(|it| Number::parse(&it.value)));
-                let has = |holder: &Holder, of_type: &Type| {
-                    holder.profile.fields.iter().any(|it| it.name == of_type.word())
-                };
-                Ok(portability::holder_of(tables, &record)?.filter(|holder| {
-                    match (&self.wanted, record.kind.as_str()) {
-                        (None, kind) => kind != "dn" || !has(holder, &Type::Imsi),
-                        (Some(wanted), "entity") => {
-                            wanted.types.iter().any(|of_type| has(holder, of_type))
-                        }
-                        (Some(_), "dn" | "imsi" | "imei") => first(holder) == own,
-                        (Some(wanted), _) => {
-                            own <= Some(wanted.ends[1]) && last >= Some(wanted.ends[0])
-                        }
-                    }
-                }))
-            }
+            NESTED_BLOCKS => self.holders_of(tables, &epap::nested_block(key, value)?),
+            _ => match epap::Catalog.describe(key, value)?.filter(|it| !epap::is_fragment(it)) {
+                Some(record) => self.holders_of(tables, &record),
+                None => Ok(Vec::new()),
+            },
         }
+    }
+
+    /// A DN that has a profile of its own is written after that of its IMSI, which it needs.
+    fn holders_of(&self, tables: &View, record: &Record) -> Result<Vec<Holder>> {
+        let [own, last] =
+            [0, 1].map(|place| record.fields.get(place).and_then(|it| Number::parse(&it.value)));
+        let kind = record.kind.as_str();
+        if self.wanted.is_none()
+            && kind == "dn"
+            && record.fields.iter().any(|it| it.label == "imsi")
+        {
+            return Ok(Vec::new());
+        }
+        let mut holders = portability::holders_of(tables, record)?;
+        let first_of = |of_type: &Type| value(&holders[0].profile.fields, of_type.word());
+        let is_written = match (&self.wanted, kind) {
+            (None, "dn") => first_of(&Type::Msisdn).and_then(Number::parse) == own,
+            (None, "imsi") => first_of(&Type::Imsi).and_then(Number::parse) == own,
+            (None, _) => true,
+            (Some(wanted), "entity") => wanted.types.iter().any(|it| first_of(it).is_some()),
+            (Some(wanted), "dn" | "imsi" | "imei") => {
+                holders.iter().filter_map(|it| wanted.first_in(&it.profile)).min() == own
+            }
+            (Some(wanted), _) => own <= Some(wanted.ends[1]) && last >= Some(wanted.ends[0]),
+        };
+        if let (Some(wanted), "dn") = (&self.wanted, kind) {
+            holders.extract_if(1.., |it| wanted.first_in(&it.profile).is_none()).for_each(drop);
+        }
+        Ok(if is_written { holders } else { Vec::new() })
     }
 }
 
@@ -180,16 +195,23 @@ impl Exporter for Export {
             *text += &format!("{XML_START_MARK}exml; dblevel {} -->\n", tables.head().level);
         }
         let Some(section) = self.sections.pop() else {
+            if self.is_nesting {
+                text.extend([NESTING_MARKS[1], "\n"]);
+            }
             *text += &format!("{XML_END_MARK} -->\n");
             return Ok(false);
         };
         let mut rows = tables.scan(&section.start, &section.end);
         for row in rows.by_ref().take(STEP_ROWS) {
             let (key, value) = row?;
-            text.extend(
-                self.holder(tables, &key, value)?
-                    .map(|holder| holder.to_xml(&self.settings) + "\n"),
-            );
+            for holder in self.holders(tables, &key, value)? {
+                if Table::of(&key) == NESTED_BLOCKS
+                    && !std::mem::replace(&mut self.is_nesting, true)
+                {
+                    text.extend([NESTING_MARKS[0], "\n"]);
+                }
+                text.extend([&holder.to_xml(&self.settings), "\n"]);
+            }
             if text.len() >= STEP_BYTES {
                 break;
             }

@@ -6,10 +6,14 @@ mod export;
 use super::code::Code;
 use super::request::Request;
 use crate::bulk::marks::{XML_END_MARK, XML_START_MARK};
-use crate::bulk::{Exporter, Line, Parsed, Reader};
+use crate::bulk::{Command, Exporter, Failure, Line, Parsed, Reader};
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::settings::Settings;
+use crate::txn::Draft;
 use crate::xml::Comments;
+
+/// The lines between these two are ranges that may lie in one another, whatever `self_healing` is.
+const NESTING_MARKS: [&str; 2] = ["<!-- pdba nesting yes -->", "<!-- pdba nesting no -->"];
 
 fn is_record(line: &Line) -> bool {
     line.has_mark("<subscriberRecord") || line.has_mark("<poolRecord")
@@ -39,7 +43,11 @@ pub(crate) fn reader(
         return None;
     }
     Some(options.refuse_those_of_epap().map(|()| {
-        Box::new(File { comments: Comments::default(), is_export: is_marked("ixml") }) as _
+        Box::new(File {
+            comments: Comments::default(),
+            is_export: is_marked("ixml"),
+            may_nest: false,
+        }) as _
     }))
 }
 
@@ -59,20 +67,32 @@ pub(crate) fn exporter(
 struct File {
     comments: Comments,
     is_export: bool,
+    may_nest: bool,
+}
+
+struct Nesting(Request);
+
+impl Command for Nesting {
+    fn execute(&self, draft: &mut Draft, settings: &Settings) -> Result<Option<String>, Failure> {
+        self.0.execute(draft, &Settings { self_healing: true, ..settings.clone() })
+    }
 }
 
 impl Reader for File {
     fn read(&mut self, line: &Line, found: &mut dyn FnMut(&str, Parsed)) {
-        match self.comments.strip(&line.text) {
+        let may_nest =
+            (self.may_nest || line.has_mark(NESTING_MARKS[0])) && !line.has_mark(NESTING_MARKS[1]);
+        self.may_nest = may_nest;
+        let command = |request| -> Box<dyn Command> {
+            if may_nest { Box::new(Nesting(request)) } else { Box::new(request) }
+        };
+        match self.comments.strip(line.as_written()) {
             "" => {}
             text if line.too_long => found(
                 &text[..text.floor_char_boundary(120)],
                 Err(Code::TooBig.because("the line is too long").into()),
             ),
-            text => found(
-                text,
-                Request::parse(text).map(|request| Box::new(request) as _).map_err(Into::into),
-            ),
+            text => found(text, Request::parse(text).map(command).map_err(Into::into)),
         }
     }
 

@@ -1,37 +1,41 @@
 //! EPAP's records as MNP and EIR profiles. They are read through its catalog and written as PDBI commands,
-//! so its rules hold for them too.
+//! so its rules hold for them too. What always holds:
+//!
+//! - Profiles show all that those records have, so that storing what is shown makes the same records.
+//! - What a profile has beyond that is [`kept`] beside each of its records, and never overrides them.
 
-mod write;
+mod entity;
+mod fields;
+mod kept;
+mod numbers;
+mod pdbi;
+mod ranges;
 
 use super::code::{Code, Result};
 use super::content::value;
-use super::holder::{self, Holder, Sort};
+use super::holder::Holder;
 use super::key::{Key, Type};
-use super::schema::{GRN, SPRN};
-use crate::epap::{self, attached};
+use crate::epap;
 use crate::keywords::Keyword;
-use crate::proto::v1::profile::{Entity, Field};
+use crate::proto::v1::profile::Field;
 use crate::proto::v1::{Profile, Record};
+use crate::settings::Settings;
 use crate::store::{self, Read};
-pub(super) use write::store;
+use crate::txn::Draft;
+pub(crate) use entity::routing_digits;
+pub(super) use fields::{NSA, ON_IMSI};
+pub(super) use numbers::link;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Shape {
-    /// An IMSI with its DNs, or DNs alone.
+    /// IMSIs, DNs or both.
     Number,
     Numbers,
     Handset,
     Handsets,
-    /// An SP, an RN or a GRN.
+    /// An SP, an RN, a GRN or a VMS.
     Entity,
 }
-
-/// UDR's names and PDBI's. A flag is 1 or 0 in the one, and yes or no in the other.
-const ROUTING: [(&str, &str); 3] = [("PType", "pt"), ("ASD", "asd"), ("GRNID", "grn")];
-const BARS: [(&str, &str); 2] = [("CLDBL", "cdbl"), ("CLNBL", "cgbl")];
-const LISTS: [(&str, &str); 3] = [("WL", "white"), ("BL", "black"), ("GL", "gray")];
-const TRANSLATION: [(&str, &str); 5] =
-    [("RI", "ri"), ("PC", "pc"), ("PCDom", "pctype"), ("SSN", "ssn"), ("SRFIMSI", "srfimsi")];
 
 impl Shape {
     /// They tell `pdba convert` what a record is.
@@ -45,16 +49,26 @@ impl Shape {
         }
     }
 
-    /// Those of a profile's fields that name its record.
-    fn keys(self, profile: &Profile) -> Vec<Key> {
-        let key = |Field { name, value }: &Field| {
-            Some(Key { of_type: Type::from_word(name)?, value: value.clone() })
-        };
-        let keys = profile.fields.iter().filter_map(key);
-        let mut keys =
-            Vec::from_iter(keys.filter(|key| self == Self::Entity || key.of_type.is_number()));
-        keys.sort_by_key(|key| (key.of_type, key.value.len(), key.value.clone()));
+    fn is_named_by(self, of_type: Type) -> bool {
+        match self {
+            Self::Number | Self::Numbers => matches!(of_type, Type::Msisdn | Type::Imsi),
+            Self::Handset | Self::Handsets => matches!(of_type, Type::Imei | Type::Imsi),
+            Self::Entity => of_type.is_of_entity(),
+        }
+    }
+
+    /// Those of these keys that name its records, in order.
+    fn naming(self, keys: impl Iterator<Item = Key>) -> Vec<Key> {
+        let mut keys = Vec::from_iter(keys.filter(|key| self.is_named_by(key.of_type)));
+        for key in keys.iter_mut().filter(|key| key.of_type.is_number()) {
+            key.value.make_ascii_lowercase();
+        }
+        keys.sort_by(|a, b| a.order().cmp(&b.order()));
         keys
+    }
+
+    fn keys(self, profile: &Profile) -> Vec<Key> {
+        self.naming(profile.fields.iter().filter_map(Key::of_field))
     }
 }
 
@@ -62,190 +76,99 @@ fn label<'a>(record: &'a Record, label: &str) -> Option<&'a str> {
     record.fields.iter().find(|field| field.label == label).map(|field| field.value.as_str())
 }
 
-fn entity(tables: &dyn Read, key: &Key) -> store::Result<Option<Record>> {
-    let types: &[&str] = if key.of_type == Type::Grn { &["GRN"] } else { &["RN", "SP"] };
-    types
-        .iter()
-        .find_map(|it| epap::record(tables, "entity", [&key.value, it]).transpose())
-        .transpose()
-}
-
-/// DNs that have an IMSI keep their entities with that. Those that have none are a record each.
-fn attachment_keys(
-    tables: &dyn Read,
-    shape: Shape,
-    profile: &Profile,
-) -> store::Result<Vec<Vec<u8>>> {
-    let keys = shape.keys(profile);
-    let (Some(first), Some(last)) = (keys.first(), keys.last()) else { return Ok(Vec::new()) };
-    let of = |key: &Key| attached::key(key.of_type.word(), key.value.to_ascii_lowercase());
-    Ok(match shape {
-        Shape::Entity => {
-            Vec::from_iter(entity(tables, first)?.as_ref().and_then(attachment_key_of_entity))
-        }
-        Shape::Numbers | Shape::Handsets => {
-            vec![of(&Key { value: format!("{}-{}", first.value, last.value), ..*first })]
-        }
-        _ => keys.iter().filter(|key| key.of_type == last.of_type).map(of).collect(),
-    })
-}
-
-fn attachment_key_of_entity(record: &Record) -> Option<Vec<u8>> {
-    Some(attached::key(label(record, "type")?, label(record, "id")?))
-}
-
-/// The `EDigit` of an entity of EPAP's, if it has one that is not its id.
-pub(crate) fn routing_digits(
-    tables: &dyn Read,
-    of_type: &str,
-    id: &str,
-) -> store::Result<Option<String>> {
-    let Some(row) = tables.get(&attached::key(of_type, id))? else { return Ok(None) };
-    let fields = holder::decode(row)?.entities.pop().unwrap_or_default().fields;
-    Ok(value(&fields, "EDigit").filter(|digits| !digits.is_empty()).map(Into::into))
-}
-
-fn routing(record: &Record) -> Vec<Field> {
-    let named = ROUTING.into_iter().chain([("SPRNID", "sp"), ("SPRNID", "rn")]);
-    let mut fields = Vec::from_iter(
-        named.filter_map(|(name, pdbi)| Some(Field::new(name, label(record, pdbi)?))),
-    );
-    fields.extend(BARS.map(|(name, pdbi)| {
-        Field::new(name, if label(record, pdbi) == Some("yes") { "1" } else { "0" })
-    }));
-    fields.extend(label(record, "split").map(|_| Field::new("Split", "0")));
-    fields
-}
-
-/// `None` for a record that UDR has no form for. A DN that is part of an IMSI's profile gives that profile.
-pub(super) fn holder_of(tables: &dyn Read, record: &Record) -> store::Result<Option<Holder>> {
-    let keys = |name: &str, labels: &[&str]| {
-        let values =
-            labels.iter().filter_map(|it| label(record, it)).flat_map(str::split_whitespace);
-        Vec::from_iter(values.map(|value| Field::new(name, value)))
+/// The DN, IMSI or IMEI of a key.
+fn single(tables: &dyn Read, key: &Key) -> store::Result<Option<Record>> {
+    let kind = match key.of_type {
+        Type::Imsi => "imsi",
+        Type::Imei => "imei",
+        _ => "dn",
     };
-    let lists = || {
-        LISTS
-            .map(|(name, pdbi)| {
-                Field::new(name, if label(record, pdbi) == Some("yes") { "1" } else { "0" })
-            })
-            .into()
-    };
-    let (shape, fields) = match (record.kind.as_str(), label(record, "type")) {
-        ("dn", _) => {
-            let imsi = label(record, "imsi")
-                .map(|imsi| epap::record(tables, "imsi", [imsi, ""]))
-                .transpose()?
-                .flatten();
-            if let Some(imsi) = imsi.filter(|imsi| routing(imsi) == routing(record)) {
-                return holder_of(tables, &imsi);
-            }
-            (Shape::Number, [keys("MSISDN", &["dn"]), routing(record)].concat())
-        }
-        ("imsi", _) => {
-            let (mut fields, own) = (Vec::new(), routing(record));
-            for dn in keys("MSISDN", &["dn"]) {
-                let is_alike = epap::record(tables, "dn", [&dn.value, ""])?
-                    .is_some_and(|it| routing(&it) == own);
-                fields.extend(is_alike.then_some(dn));
-            }
-            (Shape::Number, [fields, keys("IMSI", &["imsi"]), own].concat())
-        }
-        ("dnblock", _) => {
-            (Shape::Numbers, [keys("MSISDN", &["bdn", "edn"]), routing(record)].concat())
-        }
-        ("imsirange", _) => {
-            (Shape::Numbers, [keys("IMSI", &["bimsi", "eimsi"]), routing(record)].concat())
-        }
-        ("imei", _) => {
-            let version =
-                Field::new("SV", &format!("{:0>2}", label(record, "svn").unwrap_or_default()));
-            (
-                Shape::Handset,
-                [keys("IMSI", &["imsi"]), keys("IMEI", &["imei"]), lists(), vec![version]].concat(),
-            )
-        }
-        ("imeiblock", _) => {
-            (Shape::Handsets, [keys("IMEI", &["bimei", "eimei"]), lists()].concat())
-        }
-        (_, Some("SP" | "RN")) => (Shape::Entity, keys("SPRNID", &["id"])),
-        (_, Some("GRN")) => (Shape::Entity, keys("GRNID", &["id"])),
-        _ => return Ok(None),
-    };
-    let mut profile = Profile { fields, ..Profile::default() };
-    let key = match shape {
-        Shape::Entity => attachment_key_of_entity(record),
-        _ => attachment_keys(tables, shape, &profile)?.pop(),
-    };
-    if let Some(row) = key.map(|key| tables.get(&key)).transpose()?.flatten() {
-        profile.entities = holder::decode(row)?.entities;
+    epap::record(tables, kind, [&key.value, ""])
+}
+
+/// The profile that a record is part of. An IMSI's is followed by those of its DNs that differ from it.
+pub(super) fn holders_of(tables: &dyn Read, record: &Record) -> store::Result<Vec<Holder>> {
+    match record.kind.as_str() {
+        "dn" | "imsi" => numbers::holders_of(tables, record),
+        "entity" => Ok(vec![entity::holder_of(tables, record)?]),
+        _ => Ok(vec![ranges::holder_of(tables, record)?]),
     }
-    if shape == Shape::Entity {
-        let rest = profile.entities.pop().unwrap_or_default().fields;
-        profile.entities.push(entity_data(record, rest));
-    }
-    Ok(Some(Holder { sort: Sort::Epap(shape), profile }))
 }
 
-/// What EPAP has wins over the `rest`, which it had no place for.
-fn entity_data(record: &Record, rest: Vec<Field>) -> Entity {
-    let of_type = label(record, "type").filter(|it| *it != "GRN");
-    let mut fields = Vec::from_iter(of_type.map(|it| Field::new("Type", it)));
-    fields.extend(
-        value(&rest, "EDigit")
-            .or(label(record, "id").filter(|id| id.len() <= 15))
-            .map(|it| Field::new("EDigit", it)),
-    );
-    let is_translated = label(record, "pc").is_some();
-    for (name, pdbi) in TRANSLATION.into_iter().chain([("DigAct", "da")]) {
-        let own = match label(record, pdbi).filter(|_| is_translated) {
-            Some("GT") if name == "RI" => Some("0"),
-            Some("SSN") if name == "RI" => Some("1"),
-            None if !is_translated || name == "DigAct" => value(&rest, name),
-            own => own,
-        };
-        fields.extend(own.map(|it| Field::new(name, it)));
-    }
-    Entity { name: if of_type.is_some() { SPRN } else { GRN }.into(), fields, ..Entity::default() }
-}
-
-/// `shape` tells a range from two numbers. The IMSIs that go with an IMEI must be its own.
-pub(super) fn find(tables: &dyn Read, shape: Shape, keys: &[Key]) -> Result<Holder> {
-    let keys = Vec::from_iter(keys.iter().map(|key| Field::new(key.of_type.word(), &key.value)));
-    let keys = shape.keys(&Profile { fields: keys, ..Profile::default() });
-    let all = String::from_iter(keys.iter().map(Key::to_string));
-    let one =
-        |kind, ends: [&Key; 2]| epap::record(tables, kind, ends.map(|key| key.value.as_str()));
+/// `shape` tells a range from two numbers. Every key must be the profile's own.
+pub(super) fn find(tables: &dyn Read, shape: Shape, given: &[Key]) -> Result<Holder> {
+    let (keys, all) = (shape.naming(given.iter().cloned()), Key::in_words(given));
     let records = match (shape, &keys[..]) {
-        (Shape::Entity, [key]) => vec![entity(tables, key)?],
+        (Shape::Entity, [key]) => vec![entity::find(tables, key)?],
         (Shape::Numbers | Shape::Handsets, [first, last]) => {
-            vec![one(range_kind(first, last)?.0, [first, last])?]
+            vec![ranges::find(tables, first, last)?]
         }
-        (Shape::Handset, [.., imei]) => vec![one("imei", [imei; 2])?],
-        (Shape::Number, _) => {
-            let kind = |key: &Key| if key.of_type == Type::Imsi { "imsi" } else { "dn" };
-            keys.iter().map(|key| one(kind(key), [key; 2])).collect::<store::Result<_>>()?
+        (Shape::Handset, [.., imei @ Key { of_type: Type::Imei, .. }]) => {
+            vec![single(tables, imei)?]
+        }
+        (Shape::Number, [_, ..]) => {
+            keys.iter().map(|key| single(tables, key)).collect::<store::Result<_>>()?
         }
         _ => {
-            return Err(Code::InvalidInput
-                .because(format_args!("a range has two ends, and an entity one id: {all}")));
+            let wanted = match shape {
+                Shape::Number => "a ported number is named by an MSISDN or an IMSI",
+                Shape::Handset => "a handset is named by its IMEI",
+                Shape::Entity => "an entity is named by one id",
+                _ => "a range is named by its two ends",
+            };
+            return Err(Code::InvalidInput.because(format_args!("{wanted}: {all}")));
         }
     };
-    let records = records.into_iter().collect::<Option<Vec<_>>>().unwrap_or_default();
-    let found = records.first().map(|record| holder_of(tables, record)).transpose()?.flatten();
-    let found = found.ok_or_else(|| Code::KeyNotFound.because(&all))?;
-    let own = shape.keys(&found.profile);
-    Code::KeysDiffer
-        .unless(shape == Shape::Entity || keys.iter().all(|key| own.contains(key)), &all)?;
-    Ok(found)
+    let records = records.into_iter().collect::<Option<Vec<_>>>();
+    let records = records.ok_or_else(|| Code::KeyNotFound.because(&all))?;
+    let has_all = |holder: &Holder| {
+        let own = Key::all_of(&holder.profile);
+        shape == Shape::Entity || given.iter().all(|key| own.contains(key))
+    };
+    let found = holders_of(tables, &records[0])?.into_iter().find(has_all);
+    found.ok_or_else(|| Code::KeysDiffer.because(&all))
 }
 
-/// The kind in EPAP's catalog, and what PDBI calls the ends without their `b` and `e`.
-fn range_kind(first: &Key, last: &Key) -> Result<(&'static str, &'static str)> {
-    match (first.of_type, last.of_type) {
-        (Type::Msisdn, Type::Msisdn) => Ok(("dnblock", "dn")),
-        (Type::Imsi, Type::Imsi) => Ok(("imsirange", "imsi")),
-        (Type::Imei, Type::Imei) => Ok(("imeiblock", "imei")),
-        _ => Err(Code::InvalidInput.because("the ends of a range are of one type")),
+/// A client of UDR's cannot give what only PDBI has, so that stays when it replaces a profile or an entity.
+pub(super) fn carry_over(old: &Profile, new: &mut Profile) {
+    let carry = |old: &[Field], new: &mut Vec<Field>, name| {
+        if let (Some(kept), None) = (value(old, name), value(new, name)) {
+            new.push(Field::new(name, kept));
+        }
+    };
+    for name in [Type::Vms.word(), ON_IMSI] {
+        carry(&old.fields, &mut new.fields, name);
+    }
+    if let ([old], [new]) = (&old.entities[..], &mut new.entities[..])
+        && entity::is_data(&old.name)
+    {
+        carry(&old.fields, &mut new.fields, entity::GROUP_CODE);
+    }
+    let had = value(&old.fields, Type::Sprn.word()).unwrap_or_default();
+    for field in new.fields.iter_mut().filter(|it| it.name == Type::Sprn.word()) {
+        if field.value == Key::split_id(had).0 {
+            field.value = had.into();
+        }
+    }
+}
+
+pub(super) fn store(
+    draft: &mut Draft,
+    settings: &Settings,
+    shape: Shape,
+    old: Option<&Profile>,
+    new: Option<&Profile>,
+) -> Result<()> {
+    for key in new.map(Key::all_of).unwrap_or_default() {
+        Key::of_epap(key.of_type, &key.value)?;
+        Code::NotAllowed.unless(
+            shape != Shape::Entity,
+            format_args!("an entity has no key but its id: {key}"),
+        )?;
+    }
+    match shape {
+        Shape::Number => numbers::store(draft, settings, old, new),
+        Shape::Entity => entity::store(draft, settings, old, new),
+        _ => ranges::store(draft, settings, shape, old, new),
     }
 }

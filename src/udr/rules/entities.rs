@@ -7,13 +7,13 @@ use crate::udr::content::{Content, value};
 use crate::udr::holder::{Holder, Sort};
 use crate::udr::portability::Shape;
 use crate::udr::request::Edit;
-use crate::udr::schema::{Declared, GRN, SPRN};
+use crate::udr::schema::{Declared, ENTITY_DATA};
 use crate::udr::xpath::{self, Path};
 
 fn check_sort(holder: &Holder, declared: &Declared) -> Result<()> {
     let (rule, is_of_entity) = (declared.rule, holder.sort == Sort::Epap(Shape::Entity));
     let suits = rule.is_of_pool == (holder.sort == Sort::Pool)
-        && (rule.is_profile() || [SPRN, GRN].contains(&rule.name.as_str()) == is_of_entity);
+        && (rule.is_profile() || ENTITY_DATA.contains(&rule.name.as_str()) == is_of_entity);
     Code::EntityNameNotFound.unless(suits, format_args!("such a key has no {}", rule.name))
 }
 
@@ -188,8 +188,11 @@ fn change(
             .find(|it| *goes && it.name.eq_ignore_ascii_case(name))
             .map(|it| Ok(&it.name));
         let name = stored.unwrap_or_else(|| declared.field(name).map(|rule| &rule.name))?;
+        let is_text = declared.field(name).ok().is_none_or(|it| it.is_text());
+        let value = if is_text { value.as_str() } else { value.trim() };
         if *goes {
-            fields.retain(|it| it.name != *name || !(value.is_empty() || it.value == *value));
+            let is_meant = |own: &str| value.trim().is_empty() || own == value;
+            fields.retain(|it| it.name != *name || !is_meant(&it.value));
             continue;
         }
         if clears && !cleared.contains(&name) {

@@ -2,20 +2,21 @@
 
 mod entities;
 mod pools;
+mod restore;
 
-use super::code::{Code, Refusal, Result};
+use super::code::{Code, Result};
 use super::content::Content;
 use super::holder::{self, Holder, Sort};
 use super::key::{Key, Type};
 use super::portability::{self, Shape};
-use super::request::{Request, Target, Whole};
+use super::request::{Edit, Request};
 use super::schema::{self, Declared};
+use super::target::Target;
 use crate::bulk::{self, Failure};
 use crate::keywords::Keyword;
 use crate::proto::v1::Profile;
 use crate::proto::v1::profile::Field;
 use crate::settings::Settings;
-use crate::store::Read;
 use crate::txn::Draft;
 
 impl bulk::Command for Request {
@@ -29,42 +30,31 @@ impl bulk::Command for Request {
     }
 }
 
-/// An IMEI that no subscriber has may be a handset's, since a request for one need not say so.
-pub(super) fn find(tables: &dyn Read, Target { keys, shape }: &Target) -> Result<Holder> {
-    if let Some(shape) = shape {
-        return portability::find(tables, *shape, keys);
-    }
-    let imeis = Vec::from_iter(keys.iter().filter(|key| key.of_type == Type::Imei));
-    match holder::find(tables, keys) {
-        Err(Refusal { code: Code::KeyNotFound, .. })
-            if !imeis.is_empty()
-                && keys.iter().all(|key| matches!(key.of_type, Type::Imei | Type::Imsi))
-                && holder::owner(tables, imeis[0])?.is_none() =>
-        {
-            portability::find(
-                tables,
-                if imeis.len() == 2 { Shape::Handsets } else { Shape::Handset },
-                keys,
-            )
-        }
-        found => found,
-    }
-}
-
 /// The complete fields of a profile that has these `keys` besides its content's.
 fn profile(settings: &Settings, sort: Sort, content: &Content, keys: &[Key]) -> Result<Vec<Field>> {
     let declared = Declared::named(settings, sort.declared_as())?;
     let mut fields = declared.read_profile(content)?;
-    for Key { of_type, value } in keys {
-        if !fields.iter().any(|it| {
-            it.name.eq_ignore_ascii_case(of_type.word())
-                && it.value.eq_ignore_ascii_case(value)
-                && (of_type.is_number() || it.value == *value)
-        }) {
-            fields.push(Field::new(of_type.word(), value));
+    for key in keys {
+        if !fields.iter().filter_map(Key::of_field).any(|own| own.is(key)) {
+            fields.push(Field::new(key.of_type.word(), &key.value));
         }
     }
     declared.complete(fields)
+}
+
+/// But for those in `<key>`, which stay in any case, `<subscriber>` and the profile have the same keys.
+fn check_listed(sort: Sort, fields: &[Field], listed: &[Key], staying: &[Key]) -> Result<()> {
+    let mut own = Vec::from_iter(fields.iter().filter_map(Key::of_field));
+    own.retain(|key| !key.of_type.is_of_entity() || sort == Sort::Epap(Shape::Entity));
+    for (these, those, part) in [(listed, &own[..], "the profile"), (&own, listed, "<subscriber>")]
+    {
+        if let Some(key) =
+            these.iter().find(|key| !those.iter().chain(staying).any(|it| it.is(key)))
+        {
+            return Err(Code::InvalidInput.because(format_args!("{part} lacks the key {key}")));
+        }
+    }
+    Ok(())
 }
 
 fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<()> {
@@ -84,40 +74,30 @@ fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<
                 .try_for_each(|member| pools::change(draft, settings, pool, member, *join));
         }
         Request::RestoreSubscriber(whole) => {
-            return restore_subscriber(draft, settings, whole, whole.pool.as_ref(), false);
+            return restore::subscriber(draft, settings, whole, whole.pool.as_ref(), false);
         }
         Request::RestorePool { pool, members, ignores_existing } => {
-            let new = restored(settings, Sort::Pool, pool)?;
-            let key = Key::new(Type::Pool, new.pool_id())?;
-            if !*ignores_existing || holder::pool(draft, &key)?.is_none() {
-                holder::store(draft, settings, None, Some(&new))?;
-            }
-            return members.iter().try_for_each(|member| {
-                Code::InvalidInput.unless(
-                    member.pool.as_ref().is_none_or(|own| *own == key),
-                    "a member names another pool",
-                )?;
-                restore_subscriber(draft, settings, member, Some(&key), *ignores_existing)
-            });
+            return restore::pool(draft, settings, pool, members, *ignores_existing);
         }
-        Request::Create { target: Target { keys, shape }, content } => {
-            let sort = shape.map_or(
-                if keys[0].of_type == Type::Pool { Sort::Pool } else { Sort::Subscriber },
-                Sort::Epap,
-            );
-            let fields = profile(settings, sort, content, keys)?;
+        Request::Create { target, content } => {
+            let sort = target.sort(settings)?;
+            let fields = profile(settings, sort, content, &target.keys)?;
             (None, Some(Holder { sort, profile: Profile { fields, ..Profile::default() } }))
         }
-        Request::Replace { target, keys, content } => {
-            let old = find(draft, target)?;
-            let fields = profile(settings, old.sort, content, keys)?;
+        Request::Replace { target, listed, content, clears } => {
+            let old = target.find(draft, settings)?;
+            let fields = profile(settings, old.sort, content, &target.keys)?;
+            listed.iter().try_for_each(|it| check_listed(old.sort, &fields, it, &target.keys))?;
             Declared::named(settings, old.sort.declared_as())?
                 .keep_fixed(&old.profile.fields, &fields)?;
-            let profile = Profile { fields, auto_enrolled: false, ..old.profile.clone() };
+            let mut profile = Profile { fields, auto_enrolled: false, ..old.profile.clone() };
+            if matches!(old.sort, Sort::Epap(_)) && !clears {
+                portability::carry_over(&old.profile, &mut profile);
+            }
             (Some(old.clone()), Some(Holder { profile, ..old }))
         }
         Request::Delete(target) => {
-            let old = find(draft, target)?;
+            let old = target.find(draft, settings)?;
             Code::IsPoolMember.unless(
                 old.profile.pool_id.is_empty(),
                 format_args!("it is in pool {}", old.profile.pool_id),
@@ -128,9 +108,19 @@ fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<
             let declared =
                 Declared::in_request(settings, entity, target.keys[0].of_type == Type::Pool)?;
             adopt_account(draft, settings, target)?;
-            let old = find(draft, target)?;
+            if let (true, Edit::Fields { fields, .. }) = (target.signs.is_link, edit) {
+                for (field, _) in fields.iter().filter(|(it, _)| it.name == portability::NSA) {
+                    portability::link(draft, settings, &target.keys, field.value.trim())?;
+                }
+            }
+            let old = target.find(draft, settings)?;
             let mut new = old.clone();
             entities::edit(settings, &mut new, declared, path, version.as_deref(), edit)?;
+            if let (Sort::Epap(_), Edit::Set { clears: false, .. } | Edit::Create { .. }) =
+                (old.sort, edit)
+            {
+                portability::carry_over(&old.profile, &mut new.profile);
+            }
             (Some(old), Some(new))
         }
     };
@@ -139,11 +129,13 @@ fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<
 
 /// A file may make an SPRNID or a GRNID as a subscriber that has nothing but that id as its account.
 fn adopt_account(draft: &mut Draft, settings: &Settings, target: &Target) -> Result<()> {
-    let [key @ Key { of_type: Type::Sprn | Type::Grn, .. }] = &target.keys[..] else {
+    let key = &target.keys[0];
+    if !key.of_type.is_of_entity() {
         return Ok(());
-    };
+    }
     let account = Key { of_type: Type::Account, value: key.value.clone() };
-    let Some(first) = holder::owner(draft, &account)?.filter(|_| find(draft, target).is_err())
+    let Some(first) =
+        holder::owner(draft, &account)?.filter(|_| target.find(draft, settings).is_err())
     else {
         return Ok(());
     };
@@ -164,39 +156,4 @@ fn adopt_account(draft: &mut Draft, settings: &Settings, target: &Target) -> Res
         holder::store(draft, settings, None, Some(&new))?;
     }
     Ok(())
-}
-
-fn restored(settings: &Settings, sort: Sort, whole: &Whole) -> Result<Holder> {
-    let fields = profile(settings, sort, &whole.profile, &[])?;
-    let mut holder = Holder {
-        sort,
-        profile: Profile { fields, auto_enrolled: whole.auto_enrolled, ..Profile::default() },
-    };
-    for (name, content) in &whole.entities {
-        let declared = Declared::in_request(settings, name, sort == Sort::Pool)
-            .map_err(|it| Code::EntityDefinitionNotFound.because(it.description))?;
-        entities::add(&mut holder, &declared, declared.read_entity(content)?)?;
-    }
-    Ok(holder)
-}
-
-fn restore_subscriber(
-    draft: &mut Draft,
-    settings: &Settings,
-    whole: &Whole,
-    pool: Option<&Key>,
-    may_be_member: bool,
-) -> Result<()> {
-    let new = restored(settings, Sort::Subscriber, whole)?;
-    let keys = Key::all_of(&new.profile);
-    if may_be_member
-        && holder::find(draft, &keys)
-            .is_ok_and(|old| pool.is_some_and(|pool| pool.value == old.profile.pool_id))
-    {
-        return Ok(());
-    }
-    holder::store(draft, settings, None, Some(&new))?;
-    let Some(pool) = pool else { return Ok(()) };
-    Code::KeyNotFound.unless(holder::pool(draft, pool)?.is_some(), pool)?;
-    pools::change(draft, settings, pool, &keys[0], true)
 }
