@@ -1,5 +1,9 @@
 //! MNP and EIR profiles are the records that PDBI and the cards have.
 
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
 use super::Udr;
 use super::files::{convert, export};
 use super::requests::*;
@@ -151,32 +155,153 @@ fn what_pdbi_wrote_is_exported_and_keeps_its_other_fields_through_an_update() {
 }
 
 #[test]
-fn what_a_profile_does_not_show_is_not_lost() {
+fn a_change_of_keys_or_of_an_entity_loses_nothing() {
     let udr = Udr::started();
     udr.0.import(
         "ent_entity(id 491, type SP, pctype natl, pc 1, ssn 0)\nent_entity(id 604, type RN, pctype natl, pc 2, ri SSN, ssn 6, ccgt yes)\n\
          ent_sub(imsi 0010100001, dn 447700900001, dn 447700900002, sp 491)\nupd_sub(dn 447700900002, pt 1)\n\
-         ent_sub(dn 447700900003, lsblset 4)\nent_sub(imsi 0010100002, dn 447700900004, sp 491)",
+         ent_sub(dn 447700900003, lsblset 4)",
     );
-    let add_number = |key| with_fields("updateField", key, MNP, "MSISDN=447700900009");
-    ["IMSI=0010100001", "MSISDN=447700900002", "MSISDN=447700900003"]
-        .iter()
-        .for_each(|key| udr.refuses(50, add_number(key)));
-    udr.does(add_number("IMSI=0010100002"));
+    udr.shows("MSISDN=447700900002", "MSISDN=447700900002 PType=1 *OnIMSI=0010100001 ");
+    udr.does(with_fields("updateField", "IMSI=0010100001", MNP, "MSISDN=447700900008"));
+    udr.does(with_fields("updateField", "MSISDN=447700900003", MNP, "MSISDN=447700900009"));
     udr.shows(
-        "MSISDN=447700900009",
-        "MSISDN=447700900004 MSISDN=447700900009 IMSI=0010100002 SPRNID=491 ",
+        "MSISDN=447700900008",
+        "MSISDN=447700900001 MSISDN=447700900008 IMSI=0010100001 SPRNID=491 ",
     );
+    let mut client = udr.0.connect();
+    let reply = client.ask("rtrv_sub(dn 447700900002)");
+    assert!(reply.contains("imsi 0010100001") && reply.contains("pt 1"), "{reply}");
+    assert!(client.ask("rtrv_sub(dn 447700900009)").contains("lsblset 4"));
 
-    for (code, text) in [(50, "RI=0"), (18, "PC=9-9-9")] {
-        udr.refuses(code, with_fields("updateField clearAll", "SPRNID=604", "MnpDataSPRN", text));
-    }
+    udr.shows("SPRNID=604", "<CCGT>1</CCGT>");
+    udr.refuses(18, with_fields("updateField clearAll", "SPRNID=604", "MnpDataSPRN", "PC=9-9-9"));
     udr.does(with_fields("updateField clearAll", "SPRNID=491", "MnpDataSPRN", "PC=3"));
 
     udr.0.import("ent_sub(dn 447700900005, rn 491)");
     udr.refuses(50, create_as(MNP, "MSISDN=447700900006", "SPRNID=491"));
+    udr.does(create_as(MNP, "MSISDN=447700900006", "SPRNID=491(SP)"));
     udr.does(with_fields("updateField clearAll", "MSISDN=447700900005", MNP, "PType=1"));
-    convert(&export(&udr, &[]), &[]).fails_with(&["both an SP and an RN"]);
+    udr.shows("MSISDN=447700900005", "PType=1 SPRNID=491(RN) ");
+}
+
+#[test]
+fn the_fields_of_udr_14_are_those_of_pdbi() {
+    let udr = Udr::started();
+    udr.does(sprn("7001", "Type=RN RI=0 PC=1-2-3 PCDom=ansi NNP=1 NTT=2 NNAI=3"));
+    udr.does(sprn("7002", "Type=RN RI=1 PC=1-2-3 PCDom=ansi SSN=6 CCGT=1 MXSETID=9"));
+    udr.does(create_as(MNP, "MSISDN=447700900001", "SPRNID=7001 LSBLSET=5"));
+    udr.does(create_as(MNP, "MSISDN=447700900002", "NSC=1"));
+    udr.does(create_as(MNP, "MSISDN=447700900003", "NSC=0 NSA=447700900002"));
+    let export = udr.0.export().join("\n");
+    for part in ["ntt 2", "nnai 3", "nnp 1", "ccgt yes", "lsblset 5", "st 1", "nsdn 44770090000"] {
+        assert!(export.contains(part), "{part} in {export}");
+    }
+    udr.shows("SPRNID=7002", "<CCGT>1</CCGT><MXSETID>9</MXSETID>");
+    udr.shows("MSISDN=447700900002", "NSC=1 NSA=447700900003 ");
+    udr.refuses(18, create_as(MNP, "MSISDN=447700900004", "LSBLSET=256"));
+}
+
+#[test]
+fn a_ported_number_or_a_handset_may_have_a_subscribers_fields_and_be_restored() {
+    let udr = Udr::started();
+    udr.does(create_as(MNP, "MSISDN=447700900001", "PType=1 BillingDay=3"));
+    udr.does(create(HANDSET, "BL=1 BillingDay=0"));
+    let data = subscriber_data("poolId=", "MSISDN=447700900002 PType=2", &[]);
+    udr.does(format!("<restoreSubscriber>{data}</restoreSubscriber>\n"));
+    udr.shows("MSISDN=447700900001", "PType=1 *BillingDay=3 ");
+    let mut client = udr.0.connect();
+    assert!(client.ask("rtrv_sub(dn 447700900002)").contains("pt 2"));
+    assert!(client.ask("rtrv_eir(imei 35000000000001)").contains("black yes"));
+}
+
+#[test]
+fn values_are_kept_as_they_were_given() {
+    let udr = Udr::started();
+    udr.does(sprn("ABC1", "Type=RN"));
+    udr.does(create_as(MNP, "MSISDN=447700900001", "SPRNID=ABC1 ASD=AbCd"));
+    udr.does(create("MSISDN=447700900002", "Custom1=@").replace('@', " a\u{a0}b "));
+    udr.shows("SPRNID=ABC1", "SPRNID=ABC1 ");
+    udr.shows("MSISDN=447700900001", "ASD=AbCd SPRNID=ABC1 ");
+    udr.shows("MSISDN=447700900002", "Custom1= a\u{a0}b  ");
+
+    // A spelling holds only as long as its value.
+    udr.0.import("upd_sub(dn 447700900001, asd 12ef)");
+    udr.shows("MSISDN=447700900001", "ASD=12ef ");
+}
+
+#[test]
+fn a_dn_keeps_its_enum_entity_when_it_joins_an_imsi() {
+    let (udr, dn) = (Udr::started(), "MSISDN=447700900001");
+    let data = MNP.replace("Subscriber <", "Enum <");
+    udr.does(create_as(MNP, dn, "") + &with_content("create", dn, &data, "<enum><a>1</a></enum>"));
+    udr.0.import(
+        "ent_entity(id 491, type SP, pctype natl, pc 1)\nent_sub(imsi 0010100001, sp 491)\n\
+         upd_sub(dn 447700900001, imsi 0010100001)",
+    );
+    udr.shows(dn, "IMSI=0010100001 *<enum><a>1</a></enum>");
+    assert_eq!(export(&udr, &[]).matches("<enum>").count(), 1);
+    udr.refuses(21, with_content("updateFieldSet", dn, &data, "<enum><p:a/></enum>"));
+}
+
+/// Many of these commands fail, and the rest leave records in every form that PDBI can give them.
+fn random_commands(seed: u64) -> String {
+    let mut random = StdRng::seed_from_u64(seed);
+    let mut text = String::from(
+        "#pdba nesting yes\n\
+         ent_entity(id 491, type SP, pctype natl, pc 1, gc ab, ntt 1, nnai 2, nnp 3, da insert)\n\
+         ent_entity(id 492, type SP, pctype ansi, pc 1-2-3, ri SSN, ssn 6, ccgt yes)\n\
+         ent_entity(id 491, type RN, pctype intl, pc s-1-2-3, srfimsi 00101)\n\
+         ent_entity(id a1, type VMS, pctype none)\nent_entity(id a1, type GRN, pctype none)\n\
+         ent_sub(bimsi 0020200000, eimsi 0020200999, sp 492)\n\
+         ent_eir(imei 35000000000001, svn 7, gray yes, imsi 0010100001, imsi 0010100002)\n\
+         ent_eir(bimei 35100000000000, eimei 35100000000999, black yes)\n",
+    );
+    let fields = [
+        "sp 491",
+        "sp 492",
+        "rn 491",
+        "rn 7002",
+        "sp none",
+        "pt 1",
+        "pt none",
+        "vms a1",
+        "grn a1",
+        "asd 0f",
+        "cgbl yes",
+        "cdbl yes",
+        "lsblset 3",
+        "st 1",
+        "st 1",
+    ];
+    for _ in 0..150 {
+        let [dn, other] = [(); 2].map(|()| format!("4477009000{:02}", random.random_range(0..14)));
+        let imsi = format!("001010000{}", random.random_range(0..4));
+        let [field, more] = [(); 2].map(|()| *fields.choose(&mut random).unwrap());
+        let (first, size) = (random.random_range(10..50), random.random_range(1..40));
+        text += &match random.random_range(0..9) {
+            0 => format!("ent_sub(imsi {imsi}, dn {dn}, sp 491)\n"),
+            1 => format!("ent_sub(dn {dn}, {field})\n"),
+            2 => format!("upd_sub(dn {dn}, imsi {imsi})\n"),
+            3 => format!("upd_sub(imsi {imsi}, {field})\n"),
+            4 => format!("upd_sub(dn {dn}, nsdn {other})\n"),
+            5 => format!("ent_sub(bdn 4477008{first}00, edn 4477008{}99, {field})\n", first + size),
+            6 => format!("dlt_sub(dn {dn})\nent_sub(dn {dn}, st 1)\nent_sub(dn {other})\n"),
+            _ => format!("upd_sub(dn {dn}, {field}, {more})\n"),
+        };
+    }
+    text
+}
+
+#[test]
+fn whatever_pdbi_wrote_comes_back_from_an_export_of_profiles() {
+    for seed in 0..4 {
+        let (udr, copy) = (Udr::started(), Udr::started());
+        udr.0.cli_with_input(&["import", "-"], random_commands(seed).as_bytes());
+        assert!(udr.0.export().len() > 20, "seed {seed}");
+        copy.0.import(&convert(&export(&udr, &[]), &[]).ok());
+        assert_eq!(copy.0.export(), udr.0.export(), "seed {seed}");
+    }
 }
 
 #[test]

@@ -56,6 +56,28 @@ fn a_subscriber_is_made_replaced_and_deleted() {
 }
 
 #[test]
+fn a_replaced_subscriber_keeps_the_key_that_named_it_and_its_lists_of_keys_must_agree() {
+    let udr = Udr::started();
+    udr.does(create(&format!("{ANN} {IMSI}"), ""));
+    udr.does(update_as("Subscriber", ANN, IMSI, "Tier=Gold"));
+    udr.shows(IMSI, &format!("<subscriber>{ANN} {IMSI} "));
+    let listed = update_as("Subscriber", IMSI, &format!("{BEN} {IMSI}"), "");
+    udr.refuses(21, listed.replacen("447700900002", "447700900003", 1));
+    udr.does(listed);
+    udr.lacks(ANN);
+}
+
+#[test]
+fn a_state_may_be_of_version_1_or_3() {
+    let udr = Udr::started();
+    let of_version = |it: &str| state("mcc=234").replace(">1<", &format!(">{it}<"));
+    udr.does(create(ANN, ""));
+    udr.refuses(22, with_content("create", ANN, "State", &of_version("2")));
+    udr.does(with_content("create", ANN, "State", &of_version("3")));
+    udr.shows(ANN, &of_version("3"));
+}
+
+#[test]
 fn keys_and_values_are_checked() {
     let udr = Udr::started();
     for key in [
