@@ -46,7 +46,7 @@ lint:
 	rustfmt --check --edition 2024 fuzz/parsers.rs
 	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings
 	shellcheck scripts/* .ci/run
-	flake8 --max-line-length 100 tests/sds/client.py
+	flake8 --max-line-length 100 tests/samples/sds/client.py
 	cd console && npm ci --silent && npm run --silent check
 
 # PARTS may name some of: requests import cards failover models sites 1m 10m 100m

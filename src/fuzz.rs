@@ -6,19 +6,20 @@ use bytes::Bytes;
 use prost::Message;
 use tempfile::TempDir;
 
-use crate::bulk::{Command, Formats, LINE_BYTES_MAX, Lines, Parsed};
+use crate::bulk::{Command, Formats, LINE_BYTES_MAX, Parsed};
 use crate::dsm::Copy;
-use crate::epap::lookup::Question;
+use crate::engine::store::{Head, Store, Tallies, View, backup};
+use crate::engine::txn::{Changes, Draft};
+use crate::front::settings::{Change, DECLARED, Settings};
+use crate::models::epap::lookup::Question;
+use crate::models::udr::files::convert;
+use crate::models::{self, sds};
 use crate::net::{self, Named};
-use crate::number::Number;
 use crate::proto::v1::question::About;
 use crate::proto::v1::{Equipment, ImportOptions, Rows};
-use crate::settings::{Change, DECLARED, Settings};
-use crate::store::{Head, Store, Tallies, View, backup};
-use crate::txn::{Changes, Draft};
-use crate::udr::files::convert;
-use crate::xml::Element;
-use crate::{models, sds};
+use crate::text::Lines;
+use crate::text::xml::Element;
+use crate::values::Number;
 
 /// A file of any format, or PDBI requests. The first byte picks the options and number prefixes.
 pub fn pdbi(input: &[u8]) {
@@ -161,8 +162,9 @@ mod tests {
     #[test]
     fn every_target_survives_the_transcripts_with_random_damage() {
         let mut random = StdRng::seed_from_u64(1);
-        for file in
-            ["tests/transcripts", "tests/sds"].iter().flat_map(|it| std::fs::read_dir(it).unwrap())
+        for file in ["tests/transcripts/epap", "tests/transcripts/sds"]
+            .iter()
+            .flat_map(|it| std::fs::read_dir(it).unwrap())
         {
             let transcript = std::fs::read_to_string(file.unwrap().path()).unwrap();
             for request in transcript.lines().filter_map(|line| line.strip_prefix('>')) {

@@ -8,36 +8,23 @@
 mod admin;
 mod bench;
 mod bulk;
-mod catalog;
 mod cli;
 mod client;
-mod clock;
-mod cluster;
-mod codes;
 mod dsm;
-mod epap;
-mod faults;
+mod engine;
 mod front;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
-mod gauges;
-mod keywords;
-mod logging;
-mod memory;
 mod models;
 mod net;
 mod node;
-mod number;
+mod process;
 mod proto;
 mod rtdb;
-mod sds;
-mod settings;
-mod store;
-mod switchover;
-mod txn;
-mod udr;
-mod xml;
+mod signalling;
+mod text;
+mod values;
 
 pub use client::{Client, Error, Route};
 

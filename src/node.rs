@@ -18,10 +18,19 @@ use tonic::service::interceptor::InterceptedService;
 
 use crate::admin::{Admin, http};
 use crate::bulk::Jobs;
-use crate::cluster::{self, Cluster, Peer};
-use crate::epap::pdbi::{self, Dialect};
+use crate::engine::cluster::{self, Cluster, Peer};
+use crate::engine::store::{self, Folder, Space, Store};
+use crate::engine::switchover::Switchover;
+use crate::engine::txn::{Engine, Patience};
+use crate::front::settings::{Failover, Live};
 use crate::front::{Entrance, Front, Interface};
+use crate::models;
+use crate::models::epap::wire::{self, Dialect};
+use crate::models::sds::relay::Relay;
+use crate::models::sds::wire;
+use crate::models::udr::Profiles;
 use crate::net::{self, Door, Role};
+use crate::process::memory;
 use crate::proto::internal::card_relay_server::CardRelayServer;
 use crate::proto::internal::replication_server::ReplicationServer;
 use crate::proto::internal::switchover_server::SwitchoverServer;
@@ -33,14 +42,6 @@ use crate::proto::v1::profiles_server::ProfilesServer;
 use crate::proto::v1::relay_server::RelayServer;
 use crate::proto::v1::rtdb_server::RtdbServer;
 use crate::rtdb::Rtdb;
-use crate::sds::relay::Relay;
-use crate::sds::wire;
-use crate::settings::{Failover, Live};
-use crate::store::{self, Folder, Space, Store};
-use crate::switchover::Switchover;
-use crate::txn::{Engine, Patience};
-use crate::udr::Profiles;
-use crate::{memory, models};
 
 /// How long a stopping active lets an open transaction go on before it hands over.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(1);
@@ -84,7 +85,7 @@ pub(crate) enum Protocol {
 }
 
 impl Port {
-    fn serve(self, listener: TcpListener, pdbi: Arc<pdbi::Service>) {
+    fn serve(self, listener: TcpListener, pdbi: Arc<wire::Service>) {
         let (front, scheme) =
             (pdbi.front.clone(), if self.tls.is_some() { "https" } else { "http" });
         let tells_when_shut = matches!(self.protocol, Protocol::Pdbi(Dialect::Udr));
@@ -182,7 +183,7 @@ async fn serve(
         settings.clone(),
         stopping.clone(),
     );
-    let pdbi = Arc::new(pdbi::Service { front: front.clone(), rtdb: rtdb.clone() });
+    let pdbi = Arc::new(wire::Service { front: front.clone(), rtdb: rtdb.clone() });
     let jobs = Jobs::new(front.clone(), &models::Formats, models::chores(&front.meters.registry)?);
     let admin = Admin {
         front: front.clone(),

@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 use tonic::{Request, Response, Status};
 
 use super::{Admin, Reply};
-use crate::bulk::{Command, printable};
-use crate::catalog::{Action, Catalog, Kind};
+use crate::bulk::Command;
+use crate::engine::store::{self, Read, blocking};
+use crate::engine::txn::{Changes, Refused, Writer};
+use crate::front::catalog::{Action, Catalog, Kind};
 use crate::front::{Origin, Verdict};
-use crate::keywords::Keyword;
 use crate::proto::v1::{self as pb, catalog_server};
-use crate::store::{self, Read, blocking};
-use crate::txn::{Changes, Refused, Writer};
+use crate::text::printable;
+use crate::values::Keyword;
 
 const PAGE_MAX: u32 = 1000;
 const PAGE_BYTES_MAX: usize = 1 << 20;

@@ -5,11 +5,11 @@ use std::time::Duration;
 use tonic::Status;
 
 use super::Admin;
-use crate::cluster::{MemberChange, Peer};
+use crate::engine::cluster::{MemberChange, Peer};
+use crate::engine::switchover::Switchover;
+use crate::engine::txn::{Engine, Patience, Refused};
 use crate::net;
 use crate::proto::v1::{self as pb, change_members_request, verify_reply};
-use crate::switchover::Switchover;
-use crate::txn::{Engine, Patience, Refused};
 
 const WAIT_S_MAX: u32 = 3600;
 

@@ -8,10 +8,10 @@ use tonic::Status;
 
 use super::Admin;
 use super::catalog::check_search;
-use crate::catalog::{Catalogs, Subject, bare_number};
+use crate::engine::store::{self, Position, View, reading_in_bulk};
+use crate::front::catalog::{Catalogs, Subject, bare_number};
 use crate::proto::internal::{Note, past};
 use crate::proto::v1::{LogEntry, LogPosition, ReadLogReply, ReadLogRequest, log_entry};
-use crate::store::{self, Position, View, reading_in_bulk};
 
 const ENTRIES_MAX: u32 = 1000;
 const PARTS_MAX: usize = 200;

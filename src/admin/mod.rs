@@ -20,16 +20,17 @@ use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::bulk::{Jobs, printable};
-use crate::catalog::Catalogs;
-use crate::epap::{Kind, pdbi};
+use crate::bulk::Jobs;
+use crate::engine::store::{self, Space, Table};
+use crate::engine::txn::{Engine, Note, Refused};
+use crate::front::catalog::Catalogs;
+use crate::front::settings::{Change, ChangeError, DECLARED, Declared};
 use crate::front::{Front, Origin};
+use crate::models::epap::{Kind, wire};
+use crate::models::sds::relay::Relay;
 use crate::proto::v1::{self as pb, admin_server, change_setting_request};
 use crate::rtdb::Rtdb;
-use crate::sds::relay::Relay;
-use crate::settings::{Change, ChangeError, DECLARED, Declared};
-use crate::store::{self, Space, Table};
-use crate::txn::{Engine, Note, Refused};
+use crate::text::printable;
 pub(crate) use monitor::Monitor;
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -40,7 +41,7 @@ const HIDDEN: &str = "(hidden)";
 #[derive(Clone)]
 pub(crate) struct Admin {
     pub front: Arc<Front>,
-    pub pdbi: Arc<pdbi::Service>,
+    pub pdbi: Arc<wire::Service>,
     pub rtdb: Rtdb,
     pub jobs: Jobs,
     pub relay: Relay,

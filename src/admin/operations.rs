@@ -3,10 +3,10 @@
 use tonic::{Request, Response, Status};
 
 use super::{Admin, Reply, users};
+use crate::engine::store::blocking;
 use crate::front::Origin;
+use crate::front::settings::Access;
 use crate::proto::v1::{self as pb, operations_server};
-use crate::settings::Access;
-use crate::store::blocking;
 
 #[tonic::async_trait]
 impl operations_server::Operations for Admin {

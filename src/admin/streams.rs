@@ -8,11 +8,10 @@ use tokio_util::io::{ReaderStream, StreamReader};
 use tonic::{Request, Status, Streaming};
 
 use super::{Admin, Replies};
-use crate::epap::pdbi::Dialect;
-use crate::front::Caller;
-use crate::front::Origin;
+use crate::engine::store::{Image, backup, frames};
+use crate::front::{Caller, Origin};
+use crate::models::epap::wire::Dialect;
 use crate::proto::v1 as pb;
-use crate::store::{Image, backup, frames};
 
 const TUNNEL_BYTES: usize = 64 << 10;
 const BACKUP_PIECE_BYTES: usize = 512 << 10;

@@ -8,12 +8,12 @@ use argon2::password_hash::{PasswordHasher, PasswordVerifier};
 use prost::Message;
 use tonic::Status;
 
-use crate::keywords::{Keyword, keywords};
+use crate::engine::store::{self, Read, Table, blocking};
+use crate::engine::txn::{Demand, Draft, Engine};
 use crate::net;
 use crate::proto::internal::StoredUser;
 use crate::proto::v1::{SetUserRequest, User};
-use crate::store::{self, Read, Table, blocking};
-use crate::txn::{Demand, Draft, Engine};
+use crate::values::{Keyword, keywords};
 
 const PASSWORD_CHARS: RangeInclusive<usize> = 10..=256;
 const USERS_MAX: u64 = 1000;

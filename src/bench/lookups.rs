@@ -9,9 +9,9 @@ use tonic::transport::Channel;
 use super::numbers::port;
 use super::{Measured, Tally};
 use crate::net::describe;
-use crate::number::Number;
 use crate::proto::v1::Dns;
 use crate::proto::v1::lookup_client::LookupClient;
+use crate::values::Number;
 
 /// So many that the card's processor cannot keep their rows in its cache.
 const DNS_ASKED: usize = 2_000_000;

@@ -14,11 +14,10 @@ use tokio::time::{sleep_until, timeout};
 
 use super::numbers::port;
 use super::{Measured, Tally};
-use crate::bulk::printable;
 use crate::client::Reply;
+use crate::models::sds::wire;
 use crate::net::Address;
-use crate::sds::wire;
-use crate::xml;
+use crate::text::{printable, xml};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use super::ledger::Entry;
 use super::{Error, Failure, Jobs, Result, jobs};
+use crate::engine::store::{self, Read};
+use crate::engine::txn::{Changes, Draft, Gate, Refused, Writer};
+use crate::process::{faults, memory};
 use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{ImportFailure, ImportOptions, Job};
-use crate::store::{self, Read};
-use crate::txn::{Changes, Draft, Gate, Refused, Writer};
-use crate::{faults, memory};
 
 /// Leaves room for imports and exports, however many fall due at once.
 const UNFINISHED_MAX: usize = 4;

@@ -12,11 +12,11 @@ use tokio::sync::mpsc;
 use super::ledger::Entry;
 use super::place::Place;
 use super::{Error, Exporter, Jobs, Result, now, utc};
-use crate::faults;
-use crate::keywords::{Keyword, keywords};
+use crate::engine::store::{self, View, reading_in_bulk};
+use crate::engine::txn::{Holder, Refused, Turn};
+use crate::process::faults;
 use crate::proto::v1::ExportRequest;
-use crate::store::{self, View, reading_in_bulk};
-use crate::txn::{Holder, Refused, Turn};
+use crate::values::{Keyword, keywords};
 
 const LOCK_WAIT: Duration = Duration::from_secs(60);
 const CHUNK_BYTES: usize = 128 << 10;

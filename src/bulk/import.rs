@@ -8,12 +8,13 @@ use tokio::sync::mpsc;
 use super::ledger::{self, DEFERRED, Entry};
 use super::source::{self, Source};
 use super::step::{Piece, Position, Run};
-use super::{Error, Jobs, Reader, Result, printable};
+use super::{Error, Jobs, Reader, Result};
+use crate::engine::store::blocking;
+use crate::engine::txn::{Author, Demand, Engine, Gate, Holder, Refused, Rehearsal, Turn, Writer};
+use crate::front::settings::Settings;
+use crate::process::{faults, memory};
 use crate::proto::v1::ImportOptions;
-use crate::settings::Settings;
-use crate::store::blocking;
-use crate::txn::{Author, Demand, Engine, Gate, Holder, Refused, Rehearsal, Turn, Writer};
-use crate::{faults, memory};
+use crate::text::printable;
 
 const PIECES_AHEAD: usize = 2;
 /// After this long in the queue for the write lock, a job says what it is waiting for.

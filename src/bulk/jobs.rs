@@ -5,15 +5,16 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use super::ledger::{self, Entry, FILES};
-use super::{Chore, Chores, Error, Formats, Result, excerpt, now, printable, source};
+use super::{Chore, Chores, Error, Formats, Result, now, source};
+use crate::engine::store::{self, Read, View, blocking};
+use crate::engine::txn::{Draft, Engine, Refused};
 use crate::front::Front;
-use crate::number::Number;
+use crate::front::settings::{Live, Settings};
 use crate::proto::internal::StoredJob;
 use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{Actor, ImportFailure, ImportOptions, Job, UploadRequest};
-use crate::settings::{Live, Settings};
-use crate::store::{self, Read, View, blocking};
-use crate::txn::{Draft, Engine, Refused};
+use crate::text::{excerpt, printable};
+use crate::values::Number;
 
 pub(crate) const UPLOAD_BYTES_MAX: usize = 1 << 20;
 const UNFINISHED_MAX: usize = 256;

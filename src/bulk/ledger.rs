@@ -3,11 +3,11 @@
 use prost::Message;
 
 use super::{Error, Result, now};
+use crate::engine::store::{self, Read, Rows, Table};
+use crate::engine::txn::Draft;
 use crate::proto::internal::{Failures, StoredJob};
 use crate::proto::v1::job::State;
 use crate::proto::v1::{ImportFailure, Job};
-use crate::store::{self, Read, Rows, Table};
-use crate::txn::Draft;
 
 /// By the complement of the id, so that the newest comes first.
 const JOBS: Table = Table::system(3);

@@ -1,6 +1,6 @@
 //! The comments of a file, and those of them that pdba writes for itself.
 
-use super::Line;
+use crate::text::Line;
 
 /// Starts a line that other programs take for a comment, and that holds what their format lacks.
 pub(crate) const DIRECTIVE: &str = "#pdba ";

@@ -11,7 +11,6 @@
 //! - No line is applied unless the whole file has come, and can be read.
 //! - Memory does not grow with the file.
 
-pub(crate) mod cells;
 mod chores;
 mod export;
 mod import;
@@ -24,20 +23,18 @@ mod routines;
 mod source;
 mod step;
 mod supervisor;
-mod text;
 mod watch;
 
-use crate::clock::{now_s as now, utc};
+use crate::engine::store::{self, View};
+use crate::engine::txn::{Draft, Refused};
+use crate::front::settings::Settings;
+use crate::process::clock::{now_s as now, utc};
 use crate::proto::v1::{ExportRequest, ImportOptions};
-use crate::settings::Settings;
-use crate::store::{self, View};
-use crate::txn::{Draft, Refused};
 pub(crate) use chores::{Chore, Chores, Progress};
 pub(crate) use export::Mode;
 pub(crate) use jobs::Jobs;
 use jobs::UPLOAD_BYTES_MAX;
 pub(crate) use source::{Packer, Source};
-pub(crate) use text::{Line, Lines, decode_text};
 
 /// A longer line of a file is refused. A format may have a lower limit.
 pub(crate) const LINE_BYTES_MAX: usize = 256 << 10;
@@ -146,14 +143,4 @@ impl ExportRequest {
             .then_some(())
             .ok_or("only EPAP's delimited text has a choice of columns".into())
     }
-}
-
-/// The start of a text.
-pub(crate) fn excerpt(text: &str, chars_max: usize) -> String {
-    text.chars().take(chars_max).collect()
-}
-
-/// Text of a user's, made safe for one line of a log or a terminal.
-pub(crate) fn printable(text: &str) -> String {
-    text.replace('\t', " ").replace(char::is_control, "?")
 }

@@ -8,13 +8,13 @@ use prost::Message;
 use super::ledger::{self, Entry, ROUTINES};
 use super::place::Place;
 use super::{Error, Jobs, Result, jobs, now, utc};
-use crate::faults;
+use crate::engine::store::{self, Read};
+use crate::engine::txn::Draft;
+use crate::process::faults;
 use crate::proto::internal::{StoredJob, StoredRoutine};
-use crate::proto::v1::job::State;
+use crate::proto::v1::job::{self, State};
 use crate::proto::v1::routine::Work;
-use crate::proto::v1::{Job, Routine, job};
-use crate::store::{self, Read};
-use crate::txn::Draft;
+use crate::proto::v1::{Job, Routine};
 
 const ROUTINES_MAX: usize = 64;
 const ROUTINE_BYTES_MAX: usize = 8 << 10;

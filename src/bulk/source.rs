@@ -8,10 +8,10 @@ use flate2::bufread::GzEncoder;
 use flate2::read::MultiGzDecoder;
 
 use super::ledger::{self, Entry, FILES};
-use super::text::{Line, Lines, SNIFF_BYTES};
 use super::{Error, Formats, LINE_BYTES_MAX, Reader, Result, UPLOAD_BYTES_MAX};
-use crate::store::Read as _;
-use crate::txn::Engine;
+use crate::engine::store::Read as _;
+use crate::engine::txn::Engine;
+use crate::text::{Line, Lines, SNIFF_BYTES};
 
 const CUT_SHORT: &str = "the file is a gzip archive that is damaged or cut short";
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];

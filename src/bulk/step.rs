@@ -4,11 +4,12 @@ use std::ops::Range;
 use std::vec;
 
 use super::ledger::{self, DEFERRED, Entry};
-use super::{Command, Error, Failure, Parsed, Result, printable};
-use crate::number::Span;
+use super::{Command, Error, Failure, Parsed, Result};
+use crate::engine::txn::{Changes, Draft, Refused};
+use crate::front::settings::Settings;
 use crate::proto::v1::ImportFailure;
-use crate::settings::Settings;
-use crate::txn::{Changes, Draft, Refused};
+use crate::text::printable;
+use crate::values::Span;
 
 /// The writer thread takes one piece at a time. Other writers get their turn in between.
 const PIECE_COMMANDS: usize = 1000;

@@ -9,10 +9,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::ledger::{self, DEFERRED, Entry, FAILURES, FILES};
 use super::{Chore, Error, Jobs, Result, import, jobs, now, routines, watch};
+use crate::engine::store::Table;
+use crate::engine::txn::Refused;
 use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{Routine, routine};
-use crate::store::Table;
-use crate::txn::Refused;
 
 const RUNNING_MAX: usize = 16;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);

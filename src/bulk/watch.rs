@@ -15,12 +15,13 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::ledger::{self, Entry, SEEN_FILES};
 use super::place::{Listed, Place};
-use super::{Error, Jobs, Packer, log, printable, routines};
+use super::{Error, Jobs, Packer, log, routines};
+use crate::engine::store::{Read, blocking};
 use crate::proto::internal::SeenFile;
 use crate::proto::v1::job::State;
 use crate::proto::v1::routine::{self, Work};
 use crate::proto::v1::{self as pb, Routine, UploadRequest};
-use crate::store::{Read, blocking};
+use crate::text::printable;
 
 const JOB_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// Our own logs, and what programs call a file until it is whole.

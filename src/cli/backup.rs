@@ -10,10 +10,10 @@ use clap::Args;
 use super::export::write_whole;
 use super::say;
 use crate::client::Nodes;
-use crate::cluster;
+use crate::engine::cluster;
+use crate::engine::store::{Folder, Image, Store, backup, frames};
 use crate::net::describe;
 use crate::proto::v1::BackupRequest;
-use crate::store::{Folder, Image, Store, backup, frames};
 
 #[derive(Args)]
 pub(super) struct Backup {

@@ -4,11 +4,11 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::{say, table, time_of_ms};
-use crate::bulk::printable;
 use crate::client::Nodes;
 use crate::net::describe;
 use crate::proto::v1::operations_client::OperationsClient;
 use crate::proto::v1::{Actor, CloseConnectionRequest, ListConnectionsRequest};
+use crate::text::printable;
 
 #[derive(Args)]
 #[command(args_conflicts_with_subcommands = true)]

@@ -11,13 +11,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::service::Routes;
 
-use crate::dsm::dns::{Enum, Zone};
-use crate::dsm::eir::Eir;
-use crate::dsm::eir::nrf::{self, Plmn, Registration};
 use crate::dsm::{self, Card, Damage, Disk, EirLog, Http, Lookup, Meters, Protocol, Rehearsal};
 use crate::net::{self, Address, Datagrams, Dialer, Door, Guests, Role, Tls};
 use crate::proto::v1::lookup_server::LookupServer;
 use crate::rtdb::{CARDLOC_MAX, check_clli};
+use crate::signalling::eir5g::Eir;
+use crate::signalling::eir5g::nrf::{self, Plmn, Registration};
+use crate::signalling::r#enum::{Enum, Zone};
 
 /// How long a node may be silent before a card moves to another.
 const PATIENCE: Duration = Duration::from_secs(4);
@@ -179,7 +179,7 @@ fn host(text: &str) -> Result<String, String> {
 
 fn rn_context(text: &str) -> Result<String, String> {
     match text.strip_prefix('+') {
-        Some(digits) => crate::number::Number::parse(digits)
+        Some(digits) => crate::values::Number::parse(digits)
             .map(|digits| format!("+{digits}"))
             .ok_or("it is not + and up to 15 digits".into()),
         None => domain(text),

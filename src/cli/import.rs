@@ -12,11 +12,12 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::export::write_whole;
 use super::say;
-use crate::bulk::{Packer, excerpt, printable};
+use crate::bulk::Packer;
 use crate::client::{JobCalls, Nodes};
 use crate::net::describe;
 use crate::proto::v1::job::State;
 use crate::proto::v1::{self as pb, ImportFailure, Job, StartImportRequest, UploadRequest};
+use crate::text::{excerpt, printable};
 
 const SHOWN_CHARS_MAX: usize = 120;
 const POLL_INTERVAL_MAX: Duration = Duration::from_millis(100);

@@ -6,7 +6,7 @@ use clap::Subcommand;
 use super::shell::annotated;
 use super::{say, table};
 use crate::client::{Nodes, Reply, Tunnel};
-use crate::epap::Code;
+use crate::models::epap::Code;
 
 #[derive(Subcommand)]
 pub(super) enum ImsiRange {

@@ -5,11 +5,12 @@ use std::io::Write;
 use clap::{Args, Subcommand};
 
 use super::{say, table, time};
-use crate::bulk::{log, printable};
+use crate::bulk::log;
 use crate::client::{self, JobCalls, Nodes};
 use crate::net::describe;
 use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{CancelJobRequest, Job, ListJobsRequest};
+use crate::text::printable;
 
 #[derive(Args)]
 pub(super) struct Jobs {

@@ -8,13 +8,13 @@ use tonic::transport::Channel;
 
 use super::records::{record_json, record_text};
 use super::{say, time_of_ms};
-use crate::bulk::printable;
 use crate::client::Nodes;
 use crate::front::ROLLED_BACK;
 use crate::net::describe;
 use crate::proto::v1::log_entry::Change;
 use crate::proto::v1::operations_client::OperationsClient;
 use crate::proto::v1::{Actor, LogEntry, LogPosition, ReadLogReply, ReadLogRequest};
+use crate::text::printable;
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(500);
 const PAGE: u32 = 1000;

@@ -40,8 +40,8 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::client::Nodes;
-use crate::logging;
 use crate::net::{Address, Tls};
+use crate::process::logging;
 
 /// Set for the processes that `pdba demo` starts, so that none outlives it however it ends.
 const DIE_WITH_PARENT: &str = "PDBA_DIE_WITH_PARENT";

@@ -4,12 +4,12 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::{say, table};
-use crate::bulk::printable;
 use crate::client::Nodes;
 use crate::net::describe;
 use crate::proto::v1::catalog_client::CatalogClient;
 use crate::proto::v1::record::Field;
 use crate::proto::v1::{EditRecordRequest, ListKindsRequest, ListRecordsRequest, Record};
+use crate::text::printable;
 
 #[derive(Args)]
 pub(super) struct Records {

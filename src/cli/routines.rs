@@ -5,11 +5,11 @@ use clap::{Args, Subcommand};
 use jiff::Timestamp;
 
 use super::{export, import, say, table, time};
-use crate::bulk::printable;
 use crate::client::{Jobs, Nodes};
 use crate::net::describe;
 use crate::proto::v1::routine::{self, Work};
 use crate::proto::v1::{self as pb, ListRoutinesRequest, RemoveRoutineRequest, Routine};
+use crate::text::printable;
 
 #[derive(Args)]
 pub(super) struct Routines<Add: Args> {

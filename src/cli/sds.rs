@@ -6,13 +6,13 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::{LogFormat, exit_code, say};
-use crate::bulk::printable;
 use crate::client::Nodes;
+use crate::models::sds::query_server;
 use crate::net::describe;
 use crate::proto::v1::audit_reply::Difference;
 use crate::proto::v1::relay_client::RelayClient;
 use crate::proto::v1::{AuditRequest, GetRelayRequest, RelayStatus, ResyncRequest};
-use crate::sds::query_server;
+use crate::text::printable;
 
 #[derive(Args)]
 pub(super) struct Relay {

@@ -13,10 +13,11 @@ use tokio::runtime::{Builder, Runtime};
 
 use super::LogFormat;
 use crate::admin::http;
-use crate::epap::pdbi::Dialect;
+use crate::engine::{cluster, store};
+use crate::models::epap::wire::Dialect;
 use crate::net::{self, Dialer, Door, Named, Role, Tls};
-use crate::node::{Ended, Protocol};
-use crate::{cluster, logging, memory, node, store};
+use crate::node::{self, Ended, Protocol};
+use crate::process::{logging, memory};
 
 const LOG_BYTES_MIN: u64 = 256 << 10;
 const MEMORY_MIB_MIN: u32 = 512;
@@ -343,7 +344,7 @@ fn warn_of_little_memory(bytes: usize) {
 
 /// Relative paths in the file are taken from the file's own folder.
 fn read(path: &Path) -> anyhow::Result<Serve> {
-    let text = crate::bulk::decode_text(&std::fs::read(path)?)?;
+    let text = crate::text::decode_text(&std::fs::read(path)?)?;
     let mut file: Serve = toml::from_str(&text).map_err(|error| {
         let before = &text[..error.span().map_or(0, |span| span.start)];
         let number = before.matches('\n').count();

@@ -11,10 +11,10 @@ use serde_json::json;
 use super::export::write_whole;
 use super::say;
 use crate::client::Nodes;
+use crate::models::udr::files::convert::{self, Options};
 use crate::net::{MESSAGE_BYTES_MAX, describe};
 use crate::proto::v1::profiles_client::ProfilesClient;
 use crate::proto::v1::{ProfileKey, WatchProfilesRequest};
-use crate::udr::files::convert::{self, Options};
 
 #[derive(Args)]
 pub(super) struct Profile {

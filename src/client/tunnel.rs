@@ -8,7 +8,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
 use super::Admin;
-use crate::epap::Code;
+use crate::models::epap::Code;
 use crate::net::describe;
 use crate::proto::v1::PdbiBytes;
 

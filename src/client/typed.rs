@@ -5,9 +5,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::{Nodes, Reply, Tunnel};
-use crate::epap::Code;
+use crate::models::epap::Code;
 use crate::net::Address;
-use crate::number::Number;
+use crate::values::Number;
 
 /// How often a request is sent again after finding that its node is no longer the active.
 const ATTEMPTS_MAX: usize = 20;

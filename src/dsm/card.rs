@@ -9,13 +9,13 @@ use tokio::sync::watch;
 
 use super::copy::{Copy, Place};
 use super::freshness::{Freshness, USUAL_AGE};
-use crate::epap::lookup::Question;
+use crate::engine::store::blocking;
 use crate::models;
+use crate::models::epap::lookup::Question;
+use crate::models::sds::lookup::Identity;
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::{self as pb, Answer, Descent, Level};
 use crate::rtdb::Status;
-use crate::sds::resolve::Identity;
-use crate::store::blocking;
 
 const AGE_LOG_INTERVAL_MAX: Duration = Duration::from_secs(600);
 
@@ -63,6 +63,11 @@ impl Card {
 
     pub fn name(&self) -> String {
         self.report.borrow().label()
+    }
+
+    /// The level that it tells its node of.
+    pub fn reported_level(&self) -> u64 {
+        self.report.borrow().level
     }
 
     pub fn answers(&self) -> bool {
@@ -269,7 +274,7 @@ mod tests {
     use prost::Message;
 
     use super::*;
-    use crate::epap::Kind;
+    use crate::models::epap::Kind;
 
     #[test]
     fn a_batch_of_routes_says_what_the_single_answers_do() {

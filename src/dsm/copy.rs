@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::packed::Packed;
+use crate::engine::store::{self, Error, Read, Result, Rows, Table};
 use crate::models::{is_common, single_number_tables};
 use crate::proto::internal::Piece;
 use crate::proto::v1::Row;
-use crate::store::{self, Error, Read, Result, Rows, Table};
 
 /// What the tree and the allocator add to a row that is not packed.
 const ROW_OVERHEAD_BYTES: usize = 128;

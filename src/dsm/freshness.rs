@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::clock::uptime;
+use crate::process::clock::uptime;
 
 /// An age up to this is usual, since beats come once a second and an election takes a moment.
 pub(super) const USUAL_AGE: Duration = Duration::from_secs(5);

@@ -16,10 +16,10 @@ use tokio::net::TcpListener;
 
 use super::freshness::USUAL_AGE;
 use super::{Card, Meters};
-use crate::gauges::Gauges;
-use crate::keywords::Keyword;
 use crate::net::Guests;
+use crate::process::gauges::Gauges;
 use crate::rtdb::Status;
+use crate::values::Keyword;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 

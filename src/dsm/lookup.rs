@@ -8,9 +8,9 @@ use super::card::NoAnswer;
 use super::freshness::USUAL_AGE;
 use super::meters::{Meter, Outcome};
 use super::{Card, EirLog};
-use crate::epap::lookup::Question;
+use crate::models::epap::lookup::Question;
+use crate::models::sds::lookup::Identity;
 use crate::proto::v1::{self as pb, lookup_server};
-use crate::sds::resolve::Identity;
 
 const QUESTIONS_MAX: usize = 10_000;
 
@@ -30,7 +30,7 @@ impl From<NoAnswer> for Status {
 
 impl Lookup {
     /// Answers all at one level, and logs the equipment checks among them.
-    pub(super) fn answer(
+    pub fn answer(
         &self,
         questions: &[Question],
         asker: Option<SocketAddr>,
@@ -48,7 +48,7 @@ impl Lookup {
         Ok(answers)
     }
 
-    pub(super) fn answer_one(
+    pub fn answer_one(
         &self,
         question: Question,
         asker: Option<SocketAddr>,

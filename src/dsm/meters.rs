@@ -6,7 +6,7 @@ use prometheus::{
 };
 
 use super::Card;
-use crate::keywords::{Keyword, keywords};
+use crate::values::{Keyword, keywords};
 
 const SECONDS_FIRST: f64 = 0.000_002;
 const BUCKETS: usize = 16;
@@ -62,11 +62,11 @@ impl Meters {
 
 impl Meter {
     /// Times a request, until this is dropped.
-    pub(super) fn time(&self) -> Option<HistogramTimer> {
+    pub fn time(&self) -> Option<HistogramTimer> {
         self.0.as_ref().map(|(_, seconds)| seconds.start_timer())
     }
 
-    pub(super) fn add(&self, outcome: Outcome, questions: usize) {
+    pub fn add(&self, outcome: Outcome, questions: usize) {
         if let Some((counters, _)) = self.0.as_ref().filter(|_| questions > 0) {
             counters[outcome.position()].inc_by(questions as u64);
         }

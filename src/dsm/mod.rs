@@ -12,8 +12,6 @@
 mod card;
 mod copy;
 mod disk;
-pub(crate) mod dns;
-pub(crate) mod eir;
 mod eir_log;
 mod follow;
 mod freshness;
@@ -31,5 +29,5 @@ pub(crate) use eir_log::EirLog;
 pub(crate) use follow::Options;
 pub(crate) use http::Http;
 pub(crate) use lookup::Lookup;
-pub(crate) use meters::{Meters, Protocol};
+pub(crate) use meters::{Meters, Outcome, Protocol};
 pub(crate) use rehearsal::{Damage, Rehearsal};

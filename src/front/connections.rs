@@ -8,10 +8,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::keywords::keywords;
+use super::settings::{Access, Settings};
+use crate::net;
+use crate::process::clock;
 use crate::proto::v1::Actor;
-use crate::settings::{Access, Settings};
-use crate::{clock, net};
+use crate::values::keywords;
 
 keywords! { Interface { Pdbi = "pdbi", Xml = "xml", Soap = "soap", Admin = "admin", Console = "console" } }
 

@@ -10,11 +10,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prost::Message;
 
-use crate::bulk::printable;
-use crate::clock;
+use crate::engine::store::{Folder, blocking};
+use crate::engine::txn::COMMAND_BYTES_MAX;
+use crate::process::clock;
 use crate::proto::v1::{Actor, LogEntry, LogPosition, ReadLogReply};
-use crate::store::{Folder, blocking};
-use crate::txn::COMMAND_BYTES_MAX;
+use crate::text::printable;
 
 const FILE: &str = "errors";
 const ENTRIES_MAX: usize = 10_000;

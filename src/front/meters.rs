@@ -9,7 +9,7 @@ use prometheus::{
 };
 
 use super::Interface;
-use crate::keywords::Keyword;
+use crate::values::Keyword;
 
 const WRITE_SECONDS_FIRST: f64 = 0.000_25;
 const WRITE_BUCKETS: usize = 16;

@@ -8,11 +8,14 @@
 //! - However a connection ends, its open transaction is rolled back, since that is dropped with it.
 //! - A request that waits for the lock stops waiting when its client closes the connection.
 
+pub(crate) mod catalog;
 mod connections;
 mod errors;
 mod meters;
 mod proxy;
+pub(crate) mod refusal;
 mod rollback;
+pub(crate) mod settings;
 mod socket;
 
 use std::sync::Arc;
@@ -28,15 +31,15 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::cluster::Cluster;
+use crate::engine::cluster::Cluster;
+use crate::engine::store::Folder;
+use crate::engine::txn::{Engine, Refused};
 use crate::net;
-use crate::settings::Live;
-use crate::store::Folder;
-use crate::txn::{Engine, Refused};
 pub(crate) use connections::{Connections, Interface, Origin, Registration};
 pub(crate) use errors::ErrorLog;
 pub(crate) use meters::{Exchanges, Meters, Open, Verdict};
 pub(crate) use rollback::{ROLLED_BACK, Trace};
+use settings::Live;
 pub(crate) use socket::{Framer, Hangup, Outbox};
 
 /// Sockets that have not connected yet, or are being closed. Any more are dropped at once.

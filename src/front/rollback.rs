@@ -5,7 +5,7 @@ use std::mem::take;
 use tokio_util::sync::CancellationToken;
 
 use super::{Front, Open, Origin};
-use crate::txn::WriteTxn;
+use crate::engine::txn::WriteTxn;
 
 /// How the error of such an entry starts.
 pub(crate) const ROLLED_BACK: &str = "rolled back: ";

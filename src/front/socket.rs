@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Front;
-use crate::memory;
+use crate::process::memory;
 
 const READ_BYTES: usize = 16 << 10;
 /// How far ahead we read while a request waits, to notice that its client has gone.

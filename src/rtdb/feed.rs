@@ -12,9 +12,9 @@ use tonic::Status;
 use super::Rtdb;
 use super::known::Name;
 use super::release::Released;
+use crate::engine::store::{self, Read, Table, Undo, View, reading_in_bulk};
 use crate::proto::v1::follow_reply::Event;
 use crate::proto::v1::{Beat, FollowReply, Levels, LoadStart, Row, Rows};
-use crate::store::{self, Read, Table, Undo, View, reading_in_bulk};
 
 const BEAT_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) const RELEASE_WAIT: Duration = Duration::from_secs(3);

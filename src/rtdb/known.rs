@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::clock;
+use crate::process::clock;
 use crate::proto::internal::KnownCard;
 use crate::proto::v1::Card;
 

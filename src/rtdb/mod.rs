@@ -29,10 +29,10 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::cluster::Cluster;
-use crate::settings::Live;
-use crate::store::{Folder, Store};
-use crate::txn::Engine;
+use crate::engine::cluster::Cluster;
+use crate::engine::store::{Folder, Store};
+use crate::engine::txn::Engine;
+use crate::front::settings::Live;
 use refusals::Refusals;
 use registry::Registry;
 use release::Released;

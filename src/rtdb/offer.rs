@@ -5,8 +5,8 @@ use tonic::Status;
 
 use super::Rtdb;
 use super::feed::RELEASE_WAIT;
+use crate::engine::store::reading_in_bulk;
 use crate::proto::v1::Offer;
-use crate::store::reading_in_bulk;
 
 impl Rtdb {
     pub(super) async fn offer(&self) -> Result<Offer, Status> {

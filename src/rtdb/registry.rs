@@ -14,11 +14,11 @@ use super::Rtdb;
 use super::known::{Known, Name};
 use super::report::{self, Basis};
 use super::twins::Processes;
+use crate::engine::store::{self, Read, Table, blocking};
+use crate::engine::txn::{Coverage, Draft, Engine, Refused};
 use crate::proto::internal::card_relay_client::CardRelayClient;
 use crate::proto::internal::{KnownCard, KnownCards};
 use crate::proto::v1::{Card, DsmReport};
-use crate::store::{self, Read, Table, blocking};
-use crate::txn::{Coverage, Draft, Engine, Refused};
 
 pub(super) const CARDS_MAX: usize = 4096;
 const NEWS_INTERVAL: Duration = Duration::from_millis(5);

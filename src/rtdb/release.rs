@@ -8,10 +8,10 @@ use std::time::Duration;
 use prost::Message;
 
 use super::Rtdb;
+use crate::engine::store::{self, HistorySize, blocking};
+use crate::engine::txn::Durability;
 use crate::proto::internal::ReleasedLevel;
 use crate::proto::v1::Levels;
-use crate::store::{self, HistorySize, blocking};
-use crate::txn::Durability;
 
 /// Levels gather for this long, so that a busy node wakes each stream less often.
 const GATHER: Duration = Duration::from_millis(2);

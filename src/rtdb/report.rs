@@ -1,7 +1,7 @@
 //! DSM reports: how many cards have reached which level.
 
-use crate::keywords::{Keyword, keywords};
 use crate::proto::v1::{Card, DsmReport};
+use crate::values::{Keyword, keywords};
 
 pub(crate) const CARDLOC_MAX: u32 = 9999;
 

@@ -1,17 +1,15 @@
 //! Tests of the `pdba` program as its users meet it: real processes, sockets and disks.
 //!
+//! The folders are those of `src/`, with `faults` for the fault suite and `harness` for what all share.
 //! They are one binary because each would link RocksDB.
 
-mod cards;
-mod cluster;
-mod connections;
-mod crash;
+mod admin;
+mod bulk;
+mod cli;
+mod dsm;
+mod engine;
 mod faults;
-mod files;
+mod front;
 mod harness;
-mod model;
-mod operations;
-mod program;
-mod sds;
-mod transcripts;
-mod udr;
+mod models;
+mod signalling;

@@ -21,7 +21,7 @@ pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 /// A name that somebody else controls could be pointed at this node, and their page would then be ours.
 pub(super) async fn host(State(console): State<Console>, request: Request, next: Next) -> Response {
     let is_ours = |host: Address| {
-        let is_member = |peer: &crate::cluster::Peer| {
+        let is_member = |peer: &crate::engine::cluster::Peer| {
             peer.address.parse().is_ok_and(|it: Address| it.host == host.host)
         };
         host.ip().is_some()

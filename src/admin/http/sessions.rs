@@ -12,10 +12,10 @@ use tonic::Status;
 
 use super::{Peer, Shared, guard};
 use crate::admin::users::{self, Role};
+use crate::engine::store::{Table, blocking};
 use crate::front::{Interface, Origin};
-use crate::keywords::Keyword;
 use crate::proto::v1::ExportRequest;
-use crate::store::{Table, blocking};
+use crate::values::Keyword;
 
 const COOKIE: &str = "pdba_session";
 const SESSION_LIFE: Duration = Duration::from_secs(12 * 3600);

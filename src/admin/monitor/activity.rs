@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use tokio::time::Instant;
 
-use crate::clock;
+use crate::process::clock;
 use crate::proto::v1::get_activity_reply::Second;
 
 const SECONDS_KEPT: usize = 301;

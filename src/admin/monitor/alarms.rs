@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::bulk::printable;
-use crate::clock;
-use crate::keywords::{Keyword, keywords};
+use crate::process::clock;
 use crate::proto::v1::{Alarm, ListAlarmsReply};
+use crate::text::printable;
+use crate::values::{Keyword, keywords};
 
 const CLEARED_KEPT: usize = 100;
 

@@ -1,12 +1,12 @@
 //! Limits that are nearly or wholly reached: on records, on connections, and on a card's memory.
 
-use super::alarms::Severity::{Critical, Major, Minor};
-use super::alarms::{Condition, Name, Severity};
+use super::alarms::Severity::{self, Critical, Major, Minor};
+use super::alarms::{Condition, Name};
 use crate::admin::Admin;
 use crate::front::Interface;
-use crate::keywords::Keyword;
+use crate::front::settings::Capacity;
 use crate::models;
-use crate::settings::Capacity;
+use crate::values::Keyword;
 
 const PERCENTS: [(u64, Severity); 3] = [(100, Critical), (90, Major), (80, Minor)];
 

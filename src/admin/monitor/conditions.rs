@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::alarms::Severity::{Critical, Major, Minor};
-use super::alarms::{Condition, Name, Severity};
+use super::alarms::Severity::{self, Critical, Major, Minor};
+use super::alarms::{Condition, Name};
 use crate::admin::Admin;
+use crate::engine::txn::Durability;
+use crate::process::{clock, logging, memory};
 use crate::proto::v1::job::{self, State};
 use crate::proto::v1::{Card, Job, routine};
 use crate::rtdb::Status;
-use crate::txn::Durability;
-use crate::{clock, logging, memory};
 
 /// An election or a restart is over sooner, and is no reason to wake anyone.
 const PATIENCE_LEASES: u32 = 6;

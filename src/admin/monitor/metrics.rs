@@ -3,12 +3,12 @@
 use prometheus::Registry;
 
 use crate::admin::Admin;
-use crate::cluster::Peer;
+use crate::engine::cluster::Peer;
 use crate::front::Interface;
-use crate::gauges::Gauges;
-use crate::keywords::Keyword;
-use crate::memory;
+use crate::process::gauges::Gauges;
+use crate::process::memory;
 use crate::proto::v1::Card;
+use crate::values::Keyword;
 
 /// RocksDB's name for a figure, ours, and its meaning.
 const ROCKSDB: [(&str, &str, &str); 6] = [

@@ -13,9 +13,9 @@ use yasna::models::ObjectIdentifier;
 
 use super::alarms::{Name, Severity};
 use crate::front::Front;
-use crate::keywords::Keyword;
 use crate::net::Address;
 use crate::proto::v1::Alarm;
+use crate::values::Keyword;
 use futures::future::join_all;
 
 /// Room for an alarm of every card there can be.

@@ -10,7 +10,7 @@ use rustix::fs::OFlags;
 use tokio::fs::{self, File};
 
 use super::Listed;
-use crate::store::blocking;
+use crate::engine::store::blocking;
 
 pub(super) struct Folder(pub PathBuf);
 

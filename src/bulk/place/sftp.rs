@@ -13,9 +13,9 @@ use russh_sftp::protocol::StatusCode;
 use tokio::io::AsyncReadExt;
 
 use super::Listed;
-use crate::bulk::decode_text;
 use crate::net::Address;
 use crate::proto::v1 as pb;
+use crate::text::decode_text;
 
 const PORT: u16 = 22;
 const PATIENCE: Duration = Duration::from_secs(30);

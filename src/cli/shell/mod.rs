@@ -12,14 +12,12 @@ use rustyline::{CompletionType, Config, Editor};
 use tokio::io::AsyncReadExt;
 
 use super::say;
-use crate::bulk::Lines;
 use crate::client::{Nodes, Reply, Tunnel};
-use crate::epap::Code;
-use crate::epap::files;
-use crate::epap::pdbi::Dialect;
-use crate::epap::pdbi::REQUEST_BYTES_MAX;
-use crate::epap::pdbi::grammar::{VERBS, Verb};
-use crate::keywords::Keyword;
+use crate::models::epap::wire::grammar::{VERBS, Verb};
+use crate::models::epap::wire::{Dialect, REQUEST_BYTES_MAX};
+use crate::models::epap::{Code, files};
+use crate::text::Lines;
+use crate::values::Keyword;
 use completion::Completion;
 
 #[derive(clap::Args)]

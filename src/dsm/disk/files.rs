@@ -13,10 +13,10 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use crate::dsm::copy::Copy;
-use crate::faults;
+use crate::engine::store::{self, Error, FORMAT, frames};
+use crate::process::faults;
 use crate::proto::internal::{Piece, Served};
 use crate::proto::v1::Levels;
-use crate::store::{self, Error, FORMAT, frames};
 
 const SERVED: &str = "served";
 const UNFINISHED: &str = "rows.new";

@@ -22,10 +22,10 @@ use tokio::time::{sleep, timeout};
 
 use super::Card;
 use super::copy::{Copy, Place};
+use crate::engine::store::{self, Error, blocking};
+use crate::process::{clock, faults};
 use crate::proto::internal::Served;
 use crate::proto::v1::Levels;
-use crate::store::{self, Error, blocking};
-use crate::{clock, faults};
 use files::{Backlog, Files, Journal};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);

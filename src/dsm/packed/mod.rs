@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use bytes::Bytes;
 
-use crate::store::{self, Table};
+use crate::engine::store::{self, Table};
 
 const CHUNK_ROWS_MAX: usize = 1024;
 /// A chunk grows by this many rows at a time, so little of it is ever unused.

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use bytes::Bytes;
 
 use super::{CHUNK_ROWS_MAX, Chunk, OWN, Packed, UPPER_HALF, VALUE_OVERHEAD_BYTES};
+use crate::engine::store::{Error, Result};
 use crate::proto::internal::{Piece, Run};
-use crate::store::{Error, Result};
 
 /// Few enough that making a piece holds up no update, and that its values have codes.
 const CHUNKS_IN_A_PIECE: usize = 32;

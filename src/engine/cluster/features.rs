@@ -1,0 +1,70 @@
+//! The feature level: the newest format that every member can read, and so the one that they share.
+//!
+//! It rises by itself, through an entry of the log, and never falls. Until it does, a newer release
+//! sends and stores in the tables only what the older reads. A node that is too old for it takes no part.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{sleep, timeout};
+
+use super::{Cluster, Proposal, Raft};
+use crate::engine::store::feature_level_max;
+use crate::proto::internal::Hello;
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+const COMMIT_WAIT: Duration = Duration::from_secs(5);
+
+impl Hello {
+    fn reads_up_to(&self) -> u32 {
+        self.feature_level_max.max(1)
+    }
+}
+
+fn too_old(name: &str, reads_up_to: u32, level: u32) -> String {
+    format!(
+        "node {name} is too old: the cluster is at feature level {level}, and its pdba reads only \
+         up to {reads_up_to}; upgrade it"
+    )
+}
+
+impl Cluster {
+    pub fn feature_level(&self) -> u32 {
+        self.store.head().feature_level
+    }
+
+    /// Fails for a node that cannot read what the cluster writes.
+    pub(super) fn check_feature_level(&self, other: &Hello) -> Result<(), String> {
+        let (own, level) = (other.reads_up_to(), self.feature_level());
+        if own < level { Err(too_old(&other.name, own, level)) } else { Ok(()) }
+    }
+
+    pub(super) fn stand_aside_if_older_than(&self, level: u32) {
+        if feature_level_max() < level {
+            self.fail_until_restart(too_old(&self.name(), feature_level_max(), level));
+        }
+    }
+
+    pub(super) async fn raise_feature_level(&self, raft: &Raft) -> anyhow::Result<Infallible> {
+        loop {
+            let level = self.feature_level();
+            // A folder never goes back to an older release, so what a member has once said still holds.
+            let reads_up_to = |id: &u64| match self.identity.known(*id) {
+                _ if *id == self.id() => feature_level_max(),
+                known => known.unwrap_or_default().reads_up_to(),
+            };
+            let common = self.membership().nodes().map(|(id, _)| reads_up_to(id)).min();
+            if let Some(feature_level) = common.filter(|common| *common > level)
+                && self.leading().is_some()
+            {
+                let raise = Proposal { feature_level, ..Bytes::new().into() };
+                _ = timeout(COMMIT_WAIT, raft.client_write(raise)).await;
+            }
+            sleep(CHECK_INTERVAL).await;
+            if self.feature_level() > level {
+                tracing::info!("the cluster is at feature level {}", self.feature_level());
+            }
+        }
+    }
+}

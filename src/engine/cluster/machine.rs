@@ -1,0 +1,261 @@
+//! The state machine: committed entries in, changes to the store out.
+//!
+//! The tables are their own snapshot. Taking one only flushes them, and sending one reads a view.
+
+use std::io;
+
+use futures::{Stream, StreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
+use openraft::{EntryPayload, RaftSnapshotBuilder};
+use prost::Message;
+use tokio::sync::watch;
+
+use super::codec::{self, Applied, Entry, LogId};
+use super::health::Health;
+use super::pace::Pace;
+use super::{Types, Verdict};
+use crate::engine::store::{Committed, Head, Image, Staged, Store, Table, View, blocking};
+use crate::process::faults;
+use crate::proto::internal::{Batch, Change, Txn};
+
+/// How many changes one write to the tables gathers, unless one entry has more.
+const APPLY_CHANGES_MAX: usize = 32 << 10;
+const APPLY_ENTRIES_MAX: usize = 64;
+/// So few take less time than handing them to another thread is worth.
+const BRIEF_CHANGES_MAX: usize = 512;
+
+const ORDINARY_BYTES: usize = 256;
+
+/// How many ordinary changes it is worth. A system row that is deleted may be a piece of a file.
+fn weight(change: &Change) -> usize {
+    match &change.value {
+        None if Table::of(&change.key).is_system() => BRIEF_CHANGES_MAX + 1,
+        value => 1 + value.as_ref().map_or(0, |value| value.len() / ORDINARY_BYTES),
+    }
+}
+
+/// How long the tables keep the state machine waiting.
+#[derive(Clone, Default)]
+pub(super) struct Paces {
+    pub apply: Pace,
+    pub flush: Pace,
+}
+
+/// A snapshot's data.
+pub(super) enum Tables {
+    Live(View),
+    Received(Staged),
+}
+
+#[derive(Clone)]
+pub(super) struct Machine {
+    store: Store,
+    checker: Checker,
+    paces: Paces,
+}
+
+impl Machine {
+    pub fn new(store: Store, health: watch::Sender<Health>, paces: Paces) -> Self {
+        Self { store, checker: Checker::new(health), paces }
+    }
+
+    fn snapshot(&self) -> io::Result<SnapshotOf<Types, Tables>> {
+        let view = self.store.view();
+        let meta = codec::decode_applied(&view.head().applied)?;
+        Ok(SnapshotOf::<Types, Tables> { meta, snapshot: Tables::Live(view) })
+    }
+}
+
+/// Compares this node's checksum with the active's after every transaction.
+#[derive(Clone)]
+pub(super) struct Checker {
+    health: watch::Sender<Health>,
+    /// A difference carries over from one transaction to the next, and is reported once a term.
+    last: (u64, u64),
+}
+
+impl Checker {
+    pub fn new(health: watch::Sender<Health>) -> Self {
+        Self { health, last: (0, 0) }
+    }
+
+    /// Says whether to report a mismatch, and at once stops reads if so.
+    fn compare(&mut self, head: &Head, term: u64, txn: &Txn) -> bool {
+        let difference = head.tallies.checksum().wrapping_sub(txn.checksum);
+        let now = (term, difference);
+        let is_new = std::mem::replace(&mut self.last, now) != now && difference != 0;
+        if is_new {
+            self.health.send_modify(|health| {
+                (health.mismatch, health.mismatch_term) = (head.sequence, term)
+            });
+        }
+        is_new
+    }
+}
+
+/// An entry with its batch decoded.
+pub(super) struct Opened {
+    entry: Entry,
+    batch: Option<Batch>,
+}
+
+impl Opened {
+    pub fn new(entry: Entry) -> io::Result<Self> {
+        let batch = match &entry.payload {
+            EntryPayload::Normal(proposal) => Some(Batch::decode(proposal.batch.clone())?),
+            _ => None,
+        };
+        Ok(Self { entry, batch })
+    }
+
+    /// `None` if they were computed on another state than the one after `sequence`.
+    pub fn txns(&self, sequence: u64) -> Option<&[Txn]> {
+        let Some(batch) = &self.batch else { return Some(&[]) };
+        let follows = batch.predecessor == sequence || faults::is_planted("no-predecessor-check");
+        (batch.term == self.entry.log_id.leader_id.term && follows).then_some(&batch.txns)
+    }
+
+    fn weight(&self) -> usize {
+        let txns = self.batch.iter().flat_map(|batch| &batch.txns);
+        let replaced = |txn: &Txn| txn.replaced_bytes as usize / ORDINARY_BYTES;
+        txns.map(|txn| replaced(txn) + txn.changes.iter().map(weight).sum::<usize>()).sum()
+    }
+}
+
+/// Applies entries that Raft does not hand over, a bounded share at a time.
+pub(super) fn replay(
+    store: &Store,
+    mut entries: &[Opened],
+    checker: &mut Checker,
+) -> io::Result<()> {
+    while !entries.is_empty() {
+        let mut changes = 0;
+        let has_room = |entry: &&Opened| {
+            let had_room = changes < APPLY_CHANGES_MAX;
+            changes += entry.weight();
+            had_room
+        };
+        let (share, rest) = entries.split_at(entries.iter().take_while(has_room).count());
+        apply_entries(store, &store.view(), share, checker)?;
+        entries = rest;
+    }
+    Ok(())
+}
+
+fn apply_entries(
+    store: &Store,
+    view: &View,
+    entries: &[Opened],
+    checker: &mut Checker,
+) -> io::Result<Vec<Verdict>> {
+    let mut applied = codec::decode_applied(&view.head().applied)?;
+    let (mut verdicts, mut committed, mut terms) = (Vec::new(), Vec::new(), Vec::new());
+    let mut feature_level = 1;
+    for opened @ Opened { entry, .. } in entries {
+        applied.last_log_id = Some(entry.log_id);
+        if let EntryPayload::Membership(membership) = &entry.payload {
+            applied.last_membership =
+                StoredMembershipOf::<Types>::new(Some(entry.log_id), membership.clone());
+        }
+        let mut is_own = false;
+        if let EntryPayload::Normal(proposal) = &entry.payload {
+            (is_own, feature_level) = (proposal.is_own, proposal.feature_level.max(feature_level));
+        }
+        let txns = opened.txns(view.head().sequence + committed.len() as u64);
+        committed.extend(txns.unwrap_or_default().iter().map(|txn| Committed { txn, is_own }));
+        terms.resize(committed.len(), entry.log_id.leader_id.term);
+        verdicts.push(if txns.is_some() { Verdict::Applied } else { Verdict::Skipped });
+    }
+    let mut mismatched = false;
+    let compare = |txn: usize, head: &Head| {
+        mismatched |= checker.compare(head, terms[txn], committed[txn].txn)
+    };
+    store
+        .apply(view, &committed, codec::encode_applied(&applied), feature_level, compare)
+        .map_err(io::Error::other)?;
+    faults::crash_point("after-apply");
+    if mismatched {
+        checker.health.send_modify(|health| _ = health.doubt(health.mismatch));
+    }
+    Ok(verdicts)
+}
+
+impl RaftStateMachine<Types> for Machine {
+    type SnapshotData = Tables;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembershipOf<Types>)> {
+        let applied = codec::decode_applied(&self.store.head().applied)?;
+        Ok((applied.last_log_id, applied.last_membership))
+    }
+
+    async fn apply<S>(&mut self, mut stream: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        let mut ended = false;
+        while !ended {
+            let (mut entries, mut responders, mut changes) = (Vec::new(), Vec::new(), 0);
+            while changes < APPLY_CHANGES_MAX && entries.len() < APPLY_ENTRIES_MAX {
+                let Some((entry, responder)) = stream.next().await.transpose()? else {
+                    ended = true;
+                    break;
+                };
+                let entry = Opened::new(entry)?;
+                changes += entry.weight();
+                entries.push(entry);
+                responders.push(responder);
+            }
+            if entries.is_empty() {
+                break;
+            }
+            let Self { store, mut checker, paces } = self.clone();
+            let _waiting = paces.apply.wait(0);
+            let view =
+                if changes <= BRIEF_CHANGES_MAX { store.view().on_runtime() } else { store.view() };
+            let apply = move || (apply_entries(&store, &view, &entries, &mut checker), checker);
+            let verdicts;
+            (verdicts, self.checker) =
+                if changes <= BRIEF_CHANGES_MAX { apply() } else { blocking(apply).await };
+            let verdicts = verdicts?;
+            for (responder, verdict) in responders.into_iter().zip(verdicts) {
+                if let Some(responder) = responder {
+                    responder.send(verdict);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(&mut self, _: &Applied, tables: Tables) -> io::Result<()> {
+        let store = self.store.clone();
+        let install = move || match tables {
+            Tables::Live(view) => store.install(store.stage(Image::new(view))?),
+            Tables::Received(staged) => store.install(staged),
+        };
+        blocking(install).await.map_err(io::Error::other)
+    }
+
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Tables>>> {
+        let snapshot = self.snapshot()?;
+        Ok(snapshot.meta.last_log_id.is_some().then_some(snapshot))
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for Machine {
+    type SnapshotData = Tables;
+
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Tables>> {
+        // In this order, so that the flush covers all that the snapshot lets be purged.
+        let snapshot = self.snapshot()?;
+        let store = self.store.clone();
+        let _waiting = self.paces.flush.wait(0);
+        blocking(move || store.flush()).await.map_err(io::Error::other)?;
+        Ok(snapshot)
+    }
+}

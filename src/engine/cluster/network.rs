@@ -1,0 +1,291 @@
+//! Sending Raft's messages to another node.
+
+use std::collections::VecDeque;
+use std::future::ready;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+use futures::{FutureExt, SinkExt, Stream, StreamExt, TryFutureExt, TryStreamExt};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::type_config::alias::SnapshotOf;
+use openraft::{RaftNetworkFactory, RaftNetworkV2};
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
+
+use super::codec::{self, Vote};
+use super::machine::Tables;
+use super::peers::{Link, client};
+use super::stall::Stall;
+use super::{Cluster, Member, Types};
+use crate::engine::store::Image;
+use crate::process::clock::uptime;
+use crate::proto::internal as pb;
+
+const NOTICE_DELAY: Duration = Duration::from_millis(2);
+pub(super) const APPEND_STALL_LEASES: u32 = 20;
+/// Long enough for the receiver to flush and install the tables after the last chunk.
+const SNAPSHOT_STALL: Duration = Duration::from_secs(300);
+const STALLED: &str = "it has stopped answering";
+
+/// What a stream of appends has asked.
+#[derive(Default)]
+struct Asked {
+    /// The term of each request that has no answer yet, and the uptime before it was sent.
+    unanswered: VecDeque<(u64, Duration)>,
+    /// The entry that the receiver needs next, as far as is known.
+    needs: Option<u64>,
+}
+
+pub(super) struct Network {
+    cluster: Cluster,
+    id: u64,
+    address: String,
+    carries_log: bool,
+}
+
+fn unreachable(why: impl ToString) -> RPCError<Types> {
+    Unreachable::new(&std::io::Error::other(why.to_string())).into()
+}
+
+/// A request with no entries only tells of a commit. It waits a moment, and is dropped if another
+/// comes to say the same. That halves the messages of a busy cluster.
+fn without_needless_notices(
+    requests: impl Stream<Item = AppendEntriesRequest<Types>> + Unpin,
+) -> impl Stream<Item = AppendEntriesRequest<Types>> {
+    futures::stream::unfold((requests.fuse(), true), async |(mut requests, is_first)| {
+        let mut request = requests.next().await?;
+        let deadline = Instant::now() + NOTICE_DELAY;
+        while !is_first
+            && request.entries.is_empty()
+            && let Ok(Some(next)) = timeout_at(deadline, requests.next()).await
+        {
+            request = next;
+        }
+        Some((request, (requests, false)))
+    })
+}
+
+impl RaftNetworkFactory<Types> for Cluster {
+    type Network = Network;
+
+    async fn new_client(&mut self, id: u64, member: &Member) -> Network {
+        Network { cluster: self.clone(), id, address: member.address.clone(), carries_log: true }
+    }
+
+    async fn new_heartbeat_client(&mut self, id: u64, member: &Member) -> Network {
+        Network { carries_log: false, ..self.new_client(id, member).await }
+    }
+}
+
+impl Network {
+    fn link(&self) -> Result<Arc<Link>, RPCError<Types>> {
+        self.cluster.link(self.id, &self.address).map_err(unreachable)
+    }
+
+    async fn addressed<T>(
+        &self,
+        message: T,
+    ) -> Result<(Arc<Link>, tonic::Request<T>), RPCError<Types>> {
+        if self.cluster.gives_way() {
+            return Err(unreachable("this node gives way"));
+        }
+        let link = self.link()?;
+        let request = self.cluster.addressed(&link, message).await.map_err(unreachable)?;
+        Ok((link, request))
+    }
+
+    async fn request_vote(
+        &self,
+        request: VoteRequest<Types>,
+        pre_vote: bool,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        let message = pb::VoteRequest {
+            vote: Some(request.vote.into()),
+            last_log: request.last_log_id.map(Into::into),
+            leadership_transfer: request.leadership_transfer,
+            pre_vote,
+        };
+        let (link, request) = self.addressed(message).await?;
+        let reply =
+            client(&link.control).request_vote(request).await.map_err(unreachable)?.into_inner();
+        self.cluster.seen.meet(reply.stamp);
+        Ok(VoteResponse::new(
+            Vote::from(reply.vote.unwrap_or_default()),
+            reply.last_log.map(Into::into),
+            reply.granted,
+        ))
+    }
+
+    async fn send_snapshot(&self, vote: Vote, tables: Tables) -> Result<Vote, RPCError<Types>> {
+        let Tables::Live(view) = tables else {
+            return Err(unreachable("only live tables are sent"));
+        };
+        // Ending early is enough: the receiver refuses rows that do not add up.
+        let chunks = Image::new(view).into_stream().filter_map(move |chunk| {
+            ready(
+                chunk
+                    .ok()
+                    .map(|chunk| pb::SnapshotChunk { vote: Some(vote.into()), chunk: Some(chunk) }),
+            )
+        });
+        let (link, request) = self.addressed(()).await?;
+        let stall = Stall::new(SNAPSHOT_STALL);
+        let progress = stall.clone();
+        stall.asked();
+        let chunks = chunks.inspect(move |_| {
+            progress.answered();
+            progress.asked();
+        });
+        let mut client = client(&link.bulk);
+        tokio::select! {
+            reply = client.install_snapshot(request.map(|()| chunks)) => Ok(reply.map_err(unreachable)?.into_inner().into()),
+            () = stall.wait(|| link.lost.is_cancelled()) => Err(unreachable(STALLED)),
+        }
+    }
+}
+
+impl RaftNetworkV2<Types> for Network {
+    type SnapshotData = Tables;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        option: RPCOption,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        let mut replies = self.stream_append(futures::stream::iter([request]), option).await?;
+        Ok(replies.next().await.ok_or_else(|| unreachable("no reply"))??.into())
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        _: RPCOption,
+    ) -> BoxFuture<
+        's,
+        Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
+    >
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        // `requests` is polled here and not by the connection's task, which could outlive this call
+        // and take requests that are meant for the next.
+        let lost = match self.link() {
+            Ok(link) => link.lost.clone(),
+            Err(error) => return ready(Err(error)).boxed(),
+        };
+        let (sender, outgoing) = futures::channel::mpsc::channel(0);
+        let stall = Stall::new(self.cluster.lease() * APPEND_STALL_LEASES);
+        let (cluster, id, asked) = (&self.cluster, self.id, Arc::new(Mutex::new(Asked::default())));
+        let is_heartbeat = !self.carries_log;
+        let (asking, noting) = (stall.clone(), asked.clone());
+        let encode = move |request: AppendEntriesRequest<Types>| {
+            asking.asked();
+            let mut asked = noting.lock();
+            asked.unanswered.push_back((request.vote.leader_id.term, uptime()));
+            asked.needs.get_or_insert(request.prev_log_id.map_or(0, |id| id.index + 1));
+            Ok(pb::AppendRequest {
+                stamp: cluster.stamp(),
+                is_heartbeat,
+                ..codec::encode_append(&request)
+            })
+        };
+        let feed = async move {
+            let requests = without_needless_notices(requests);
+            let requests = requests.take_while(|_| ready(!cluster.gives_way())).map(encode);
+            _ = { sender }.send_all(&mut pin!(requests)).await;
+        };
+        let (answering, noting) = (stall.clone(), asked.clone());
+        let decode = move |reply: pb::AppendReply| {
+            answering.answered();
+            let mut asked = noting.lock();
+            // Each request gets one answer, and in order.
+            if let (Some((term, sent)), None) = (asked.unanswered.pop_front(), reply.higher_vote) {
+                cluster.promises.note(id, term, sent);
+            }
+            asked.needs = reply.matched.map(|id| id.index + 1).or(asked.needs);
+            cluster.seen.meet(reply.stamp);
+            codec::decode_append_reply(reply)
+        };
+        let this = &*self;
+        let call = async move {
+            // openraft backs off by holding the first request back, so no call is made before it comes.
+            let (first, rest) = outgoing.into_future().await;
+            let (link, request) = this.addressed(futures::stream::iter(first).chain(rest)).await?;
+            let channel = if this.carries_log { &link.log } else { &link.control };
+            let replies = client(channel).append(request).await.map_err(unreachable)?.into_inner();
+            Ok(replies.map_ok(decode).map_err(unreachable))
+        };
+        let is_given_up = move || {
+            let is_in_the_way = asked.lock().needs.is_some_and(|it| cluster.retention.must_go(it));
+            lost.is_cancelled() || (this.carries_log && is_in_the_way)
+        };
+        let watch = stall.clone().wait(is_given_up.clone());
+        let feeding = async move {
+            tokio::select! {
+                () = feed.then(|()| std::future::pending()) => {}
+                () = watch => {}
+            }
+        };
+        let replies = call.try_flatten_stream();
+        let ending = async move {
+            (stall.has_stalled() || is_given_up()).then(|| Err(unreachable(STALLED)))
+        };
+        ready(Ok(replies.take_until(feeding).chain(ending.into_stream().filter_map(ready)).boxed()))
+            .boxed()
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.request_vote(request, false).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.request_vote(request, true).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let message = pb::TransferRequest {
+            vote: Some((*request.from_leader()).into()),
+            to: *request.to_node_id(),
+            last_log: request.last_log_id().map(|id| (*id).into()),
+        };
+        let (link, request) = self.addressed(message).await?;
+        client(&link.control).transfer(request).await.map(|_| Ok(())).map_err(unreachable)
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: SnapshotOf<Types, Tables>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let index = snapshot.meta.last_log_id.map_or(0, |id| id.index);
+        let hold = self.cluster.retention.hold(self.id, index);
+        let vote = tokio::select! {
+            sent = self.send_snapshot(vote, snapshot.snapshot) => sent?,
+            closed = cancel => return Err(closed.into()),
+        };
+        hold.linger();
+        Ok(SnapshotResponse::new(vote))
+    }
+}

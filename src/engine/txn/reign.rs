@@ -1,0 +1,287 @@
+//! One unbroken stretch as the active, and the task that proposes its transactions.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::lock::{Holder, Permit, WriteLock};
+use super::ticket::{Progress, Spread, Ticket};
+use super::writer::Tail;
+use super::{Changes, Demand, Durability, Gate, Refused, Writer};
+use crate::engine::cluster::{Batch, Cluster, Failure};
+use crate::engine::store::{self, Head, Store, Table, blocking};
+use crate::process::faults;
+use crate::proto::internal as pb;
+
+/// A batch takes no more transactions once it is this large. Here and below, the rows that a
+/// transaction replaces count too.
+const BATCH_BYTES: usize = 512 << 10;
+/// Writers wait while this much is sequenced but not yet applied.
+const BACKLOG_BYTES_MAX: usize = 4 << 20;
+/// An entry costs far more than a transaction, so they are kept few. To a far site, they overlap.
+const COMMIT_WAIT_MAX: Duration = Duration::from_millis(2);
+const BACKLOG_WAIT_MAX: Duration = Duration::from_secs(10);
+const SETTLE_WAIT_MAX: Duration = Duration::from_secs(5);
+/// A lease runs out with no event to wait for, so it is polled.
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+
+pub(super) struct Reign {
+    pub term: u64,
+    /// A transaction that hangs keeps only this reign's lock, and so holds up no later one.
+    pub lock: WriteLock,
+    /// One clone for each switchover that is waiting for the lock.
+    pub switchovers: Arc<()>,
+    pub tail: Mutex<Tail>,
+    /// The tail's, for those who must not wait for its lock.
+    pub level: AtomicU64,
+    last_logged: Mutex<Option<Arc<Ticket>>>,
+    spread: Spread,
+    /// `None` once the reign has ended.
+    outbox: Mutex<Option<VecDeque<Unproposed>>>,
+    outbox_filled: Notify,
+    /// Told of a write that will not wait for its commit, and so must not wait for an earlier one.
+    pub hurry: Notify,
+    backlog_bytes: watch::Sender<usize>,
+    pub ended: CancellationToken,
+}
+
+struct Unproposed {
+    batch: Batch,
+    bytes: usize,
+    ticket: Arc<Ticket>,
+}
+
+/// The batches that durability `local` may have acknowledged and a failover may lose, and since when.
+#[derive(Default)]
+struct Exposed(VecDeque<(Instant, Arc<Ticket>)>);
+
+impl Exposed {
+    /// Waits while the oldest is a lease old. Heartbeats alone keep the lease, but commit nothing.
+    async fn add(&mut self, ticket: Arc<Ticket>, cluster: &Cluster) {
+        while let Some((since, oldest)) = self.0.front() {
+            let mut progress = oldest.progress.subscribe();
+            if *progress.borrow() == Progress::Logged && since.elapsed() < cluster.lease_relied_on()
+            {
+                break;
+            }
+            _ = progress.wait_for(|progress| *progress != Progress::Logged).await;
+            self.0.pop_front();
+        }
+        self.0.push_back((Instant::now(), ticket));
+    }
+}
+
+impl Reign {
+    fn new(term: u64, head: Head, index: u64, spread: Spread) -> Self {
+        // What earlier reigns committed may not have spread yet.
+        let inherited = Ticket::new(Progress::Committed { index }, spread.clone());
+        Self {
+            term,
+            lock: WriteLock::default(),
+            switchovers: Arc::default(),
+            last_logged: Mutex::new(None),
+            spread,
+            level: head.level.into(),
+            tail: Mutex::new(Tail::new(head, inherited)),
+            outbox: Mutex::new(Some(VecDeque::new())),
+            outbox_filled: Notify::new(),
+            hurry: Notify::new(),
+            backlog_bytes: watch::Sender::new(0),
+            ended: CancellationToken::new(),
+        }
+    }
+
+    /// Whether, at this instant, this node is the only one that can commit.
+    pub fn holds(&self, cluster: &Cluster) -> bool {
+        !self.ended.is_cancelled() && cluster.leading() == Some(self.term)
+    }
+
+    pub async fn share(&self, wait: Duration) -> Result<Permit, Refused> {
+        self.ended.run_until_cancelled(self.lock.share(wait)).await.ok_or(Refused::Standby)?
+    }
+
+    pub async fn take(&self, holder: Option<Holder>, wait: Duration) -> Result<Permit, Refused> {
+        self.ended
+            .run_until_cancelled(self.lock.take(holder, wait))
+            .await
+            .ok_or(Refused::Standby)?
+    }
+
+    /// Covers every write that may have been acknowledged before its commit.
+    pub fn last_logged(&self) -> Gate {
+        Gate::new(self.last_logged.lock().clone(), 0, false)
+    }
+
+    pub fn is_backed_up(&self) -> bool {
+        *self.backlog_bytes.borrow() >= BACKLOG_BYTES_MAX
+    }
+
+    pub async fn wait_for_room(&self) -> Result<(), Refused> {
+        if !self.is_backed_up() {
+            return Ok(());
+        }
+        let mut backlog = self.backlog_bytes.subscribe();
+        tokio::select! {
+            _ = backlog.wait_for(|bytes| *bytes < BACKLOG_BYTES_MAX) => Ok(()),
+            () = self.ended.cancelled() => Err(Refused::Standby),
+            () = tokio::time::sleep(BACKLOG_WAIT_MAX) => {
+                Err(Refused::Unavailable("earlier writes are not being committed".into()))
+            }
+        }
+    }
+
+    pub fn enqueue(&self, predecessor: u64, txn: &pb::Txn) -> Arc<Ticket> {
+        let mut outbox = self.outbox.lock();
+        let Some(outbox) = &mut *outbox else {
+            return Ticket::new(Progress::Failed(Failure::NotWritten), self.spread.clone());
+        };
+        let mut open = outbox.pop_back_if(|open| open.bytes < BATCH_BYTES).unwrap_or_else(|| {
+            let ticket = Ticket::new(Progress::Sequenced, self.spread.clone());
+            Unproposed { batch: Batch::new(self.term, predecessor), bytes: 0, ticket }
+        });
+        let bytes = open.batch.push(txn) + txn.replaced_bytes as usize;
+        open.bytes += bytes;
+        self.backlog_bytes.send_if_modified(|backlog| {
+            *backlog += bytes;
+            // Nobody waits for the backlog to grow.
+            false
+        });
+        let ticket = open.ticket.clone();
+        outbox.push_back(open);
+        ticket
+    }
+
+    pub fn wake_proposer(&self) {
+        self.outbox_filled.notify_one();
+    }
+
+    /// Proposes a batch each time the one before is committed: that is the group commit.
+    async fn propose_all(self: &Arc<Self>, cluster: &Cluster) {
+        let mut exposed = Exposed::default();
+        loop {
+            let next = self.outbox.lock().as_mut().and_then(VecDeque::pop_front);
+            let Some(Unproposed { batch, bytes, ticket }) = next else {
+                self.outbox_filled.notified().await;
+                continue;
+            };
+            let mut proposed = cluster.propose(batch).await;
+            let (reign, followed) = (self.clone(), ticket.clone());
+            tokio::spawn(async move {
+                let outcome = proposed.outcome.wait().await;
+                if outcome.is_err() {
+                    reign.ended.cancel();
+                }
+                followed.progress.send_replace(
+                    outcome.map_or_else(Progress::Failed, |index| Progress::Committed { index }),
+                );
+                reign.backlog_bytes.send_modify(|backlog| *backlog -= bytes);
+            });
+            if proposed.logged.wait_for(|logged| *logged).await.is_err() {
+                return;
+            }
+            exposed.add(ticket.clone(), cluster).await;
+            if !self.holds(cluster) {
+                return;
+            }
+            *self.last_logged.lock() = Some(ticket.clone());
+            ticket.progress.send_if_modified(|progress| {
+                let is_news = *progress == Progress::Sequenced;
+                if is_news {
+                    *progress = Progress::Logged;
+                }
+                is_news
+            });
+            let mut progress = ticket.progress.subscribe();
+            tokio::select! {
+            biased;
+            _ = progress.wait_for(|progress| *progress != Progress::Logged) => {}
+            () = self.hurry.notified() => {}
+            () = tokio::time::sleep(COMMIT_WAIT_MAX) => {}
+            }
+        }
+    }
+
+    async fn lost(&self, cluster: &Cluster) {
+        while self.holds(cluster) {
+            _ = tokio::time::timeout(POLL_INTERVAL, self.ended.cancelled()).await;
+        }
+    }
+
+    fn end(&self) {
+        self.ended.cancel();
+        for unproposed in self.outbox.lock().take().into_iter().flatten() {
+            unproposed.ticket.progress.send_replace(Progress::Failed(Failure::NotWritten));
+        }
+    }
+}
+
+/// Starts a reign whenever this node leads, and publishes it for as long as it lasts.
+pub(super) async fn succession(
+    store: Store,
+    cluster: Cluster,
+    spread: Spread,
+    current: watch::Sender<Option<Arc<Reign>>>,
+) {
+    while !current.is_closed() {
+        let term = match cluster.leading() {
+            Some(term) if cluster.settle(term, SETTLE_WAIT_MAX).await => term,
+            _ => {
+                cluster.wait_for_lead().await;
+                continue;
+            }
+        };
+        let head = Head::clone(&store.head());
+        let index = cluster.index_of(&head);
+        let reign = Arc::new(Reign::new(term, head, index, spread.clone()));
+        let serve = async {
+            if let Err(error) = found_database(&reign, &store).await {
+                tracing::error!("cannot become the active: {error}");
+                return tokio::time::sleep(SETTLE_WAIT_MAX).await;
+            }
+            tracing::info!(dblevel = store.head().level, "this node is the active");
+            current.send_replace(Some(reign.clone()));
+            cluster.reigning().send_replace(Some(term));
+            reign.lost(&cluster).await;
+        };
+        tokio::select! {
+            () = serve => {}
+            () = reign.propose_all(&cluster) => {}
+        }
+        reign.end();
+        current.send_replace(None);
+        while faults::is_planted("slow-to-step-down") {
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+        if cluster.reigning().send_replace(None).is_some() {
+            tracing::info!("this node is no longer the active");
+        }
+    }
+}
+
+/// Gives a new database its birthdate and id.
+async fn found_database(reign: &Arc<Reign>, store: &Store) -> anyhow::Result<()> {
+    if store.head().tallies.rows(Table::IDENTITY) > 0 {
+        return Ok(());
+    }
+    let identity = pb::Identity {
+        birthdate: crate::process::clock::now_s(),
+        cluster_id: rand::random_range(1..=u64::MAX),
+        ..pb::Identity::default()
+    };
+    let (reign, store) = (reign.clone(), store.clone());
+    let gate = blocking(move || {
+        let mut writer = Writer::new(&reign, &store);
+        let mut changes = Changes::default();
+        let row = Some(identity.encode_to_vec());
+        writer.attempt(&mut changes, |draft| draft.set(Table::IDENTITY.key(&[]), row))?;
+        store::Result::Ok(writer.commit_system(changes))
+    });
+    Ok(gate.await?.pass(Demand::new(Durability::Quorum, SETTLE_WAIT_MAX)).await?)
+}

@@ -1,0 +1,189 @@
+//! The end of the sequence: the tables plus what is in flight, and adding transactions to it.
+
+use std::cell::RefCell;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use parking_lot::MutexGuard;
+
+use super::Gate;
+use super::draft::{Changes, Draft};
+use super::key::Key;
+use super::reign::Reign;
+use super::ticket::Ticket;
+use crate::engine::store::{self, Head, Read, Rows, Store, Table, View};
+use crate::proto::internal as pb;
+
+const FOUND_ROWS_MAX: usize = 1024;
+const FOUND_BYTES_MAX: usize = 128;
+
+/// The state after the last sequenced transaction.
+pub(super) struct Tail {
+    head: Head,
+    /// Each row's newest value in flight, with the sequence number of its transaction.
+    rows: BTreeMap<Key, (u64, Option<Bytes>)>,
+    /// The keys in `rows` in the order written, to forget them as the tables catch up.
+    written: VecDeque<(u64, Key)>,
+    /// Small rows that were found lately, as they are now. Most writes name the same few entities.
+    found: RefCell<BTreeMap<Key, Bytes>>,
+    ticket: Arc<Ticket>,
+}
+
+impl Tail {
+    pub fn new(head: Head, ticket: Arc<Ticket>) -> Self {
+        Self {
+            head,
+            rows: BTreeMap::new(),
+            written: VecDeque::new(),
+            found: RefCell::default(),
+            ticket,
+        }
+    }
+
+    fn forget_through(&mut self, applied: u64) {
+        while let Some((_, key)) = self.written.pop_front_if(|(sequence, _)| *sequence <= applied) {
+            if let Entry::Occupied(row) = self.rows.entry(key)
+                && row.get().0 <= applied
+            {
+                row.remove();
+            }
+        }
+    }
+}
+
+/// The sole right to sequence transactions, lent to one piece of work at a time.
+pub(crate) struct Writer<'a> {
+    reign: &'a Reign,
+    tail: MutexGuard<'a, Tail>,
+    view: View,
+}
+
+impl<'a> Writer<'a> {
+    pub(super) fn new(reign: &'a Reign, store: &Store) -> Self {
+        let tail = reign.tail.lock();
+        Self::over(reign, tail, store.view())
+    }
+
+    /// For brief work in an async task, if no other work is running.
+    pub(super) fn on_runtime(reign: &'a Reign, store: &Store) -> Option<Self> {
+        let tail = reign.tail.try_lock()?;
+        Some(Self::over(reign, tail, store.view().on_runtime()))
+    }
+
+    /// The view must have been taken under the lock, so that it has all that others have forgotten.
+    fn over(reign: &'a Reign, mut tail: MutexGuard<'a, Tail>, view: View) -> Self {
+        tail.forget_through(view.head().sequence);
+        Self { reign, tail, view }
+    }
+
+    /// Runs one command of a transaction. If it fails, `changes` are as they were.
+    pub fn attempt<T, E>(
+        &self,
+        changes: &mut Changes,
+        command: impl FnOnce(&mut Draft) -> Result<T, E>,
+    ) -> Result<T, E> {
+        Draft::attempt(self, &self.tail.head.tallies, changes, command)
+    }
+
+    /// Of the last transaction that was sequenced.
+    pub fn level(&self) -> u64 {
+        self.tail.head.level
+    }
+
+    /// Whether so much is in flight that work which could go on should give up its turn.
+    pub fn is_backed_up(&self) -> bool {
+        self.reign.is_backed_up()
+    }
+
+    /// For an answer that changed nothing, but rests on what has been sequenced so far.
+    pub fn gate(&self) -> Gate {
+        Gate::new(Some(self.tail.ticket.clone()), self.tail.head.level, false)
+    }
+
+    /// Opens once everything sequenced so far is as durable as its writers could ask.
+    pub(super) fn gate_for_all(&self) -> Gate {
+        Gate::new(Some(self.tail.ticket.clone()), self.tail.head.level, true)
+    }
+
+    /// Sequences a transaction and gives its level, or `None` if no command in it succeeded.
+    pub fn commit(&mut self, changes: Changes) -> (Option<u64>, Gate) {
+        if changes.commands() == 0 {
+            return (None, self.gate());
+        }
+        let gate = self.sequence(changes, false);
+        (Some(self.tail.head.level), gate)
+    }
+
+    /// Sequences changes to system tables, which make no new level.
+    pub fn commit_system(&mut self, changes: Changes) -> Gate {
+        self.sequence(changes, true)
+    }
+
+    fn sequence(&mut self, changes: Changes, system: bool) -> Gate {
+        let (txn, difference) = changes.into_txn();
+        let tail = &mut *self.tail;
+        let predecessor = tail.head.sequence;
+        tail.head.sequence += 1;
+        tail.head.level += u64::from(!system);
+        tail.head.tallies.add(&difference);
+        let txn = pb::Txn { checksum: tail.head.tallies.checksum(), system, ..txn };
+        tail.ticket = self.reign.enqueue(predecessor, &txn);
+        for pb::Change { key, value, is_new } in txn.changes {
+            assert!(!system || Table::of(&key).is_system(), "data changed without the write lock");
+            let key = Key::new(&key);
+            if !is_new && let Entry::Occupied(mut found) = tail.found.get_mut().entry(key.clone()) {
+                match value.as_ref().filter(|value| value.len() <= FOUND_BYTES_MAX) {
+                    Some(value) => _ = found.insert(value.clone()),
+                    None => _ = found.remove(),
+                }
+            }
+            tail.rows.insert(key.clone(), (tail.head.sequence, value));
+            tail.written.push_back((tail.head.sequence, key));
+        }
+        self.gate_for_all()
+    }
+}
+
+impl Drop for Writer<'_> {
+    fn drop(&mut self) {
+        self.reign.level.store(self.tail.head.level, Ordering::Relaxed);
+        // Only now, so that all that one piece of work commits can share an entry.
+        self.reign.wake_proposer();
+    }
+}
+
+impl Read for Writer<'_> {
+    fn feature_level(&self) -> u32 {
+        self.view.feature_level()
+    }
+
+    fn get(&self, key: &[u8]) -> store::Result<Option<Bytes>> {
+        let (key, mut found) = (Key::new(key), self.tail.found.borrow_mut());
+        if let Some(value) = found.get(&key) {
+            return Ok(Some(value.clone()));
+        }
+        let value = self
+            .tail
+            .rows
+            .get(&key)
+            .map_or_else(|| self.view.get(&key), |(_, value)| Ok(value.clone()))?;
+        if let Some(value) = value.as_ref().filter(|value| value.len() <= FOUND_BYTES_MAX) {
+            if found.len() == FOUND_ROWS_MAX {
+                found.clear();
+            }
+            found.insert(key, value.clone());
+        }
+        Ok(value)
+    }
+
+    fn scan<'a>(&'a self, from: &[u8], until: &[u8]) -> Rows<'a> {
+        let in_flight = self.tail.rows.range(Key::bounds(from, until));
+        store::merge(
+            self.view.scan(from, until),
+            in_flight.map(|(key, (_, value))| (Bytes::copy_from_slice(key), value.clone())),
+        )
+    }
+}

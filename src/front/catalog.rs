@@ -1,0 +1,252 @@
+//! Records of any data model as labelled text, for the console, the command log and `pdba records`.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::bulk::Parsed;
+use crate::engine::store::{self, KeyPattern, Read, Table};
+use crate::proto::v1::{Record, RecordKind, record, record_kind};
+use crate::values::keywords;
+
+keywords! { Action { Add = "add", Change = "change", Delete = "delete" } }
+
+pub(crate) struct Kind {
+    pub model: &'static str,
+    pub name: &'static str,
+    pub title: &'static str,
+    pub table: Table,
+    pub fields: &'static [&'static [Field]],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Field {
+    pub label: &'static str,
+    help: &'static str,
+    pub is_key: bool,
+    pub is_fixed: bool,
+    is_name: bool,
+    is_checked: bool,
+    default: &'static str,
+    pub choices: &'static [&'static str],
+}
+
+pub(crate) const fn field(label: &'static str, help: &'static str) -> Field {
+    Field {
+        label,
+        help,
+        is_key: false,
+        is_fixed: false,
+        is_name: false,
+        is_checked: false,
+        default: "",
+        choices: &[],
+    }
+}
+
+impl Field {
+    pub const fn key(self) -> Self {
+        Self { is_key: true, ..self }
+    }
+
+    /// It can be given only when its record is added.
+    pub const fn fixed(self) -> Self {
+        Self { is_fixed: true, ..self }
+    }
+
+    /// Any one such field is enough to name its record.
+    pub const fn name(self) -> Self {
+        Self { is_name: true, ..self }
+    }
+
+    /// A delete may give it too, and the record must then have that value.
+    pub const fn checked(self) -> Self {
+        Self { is_checked: true, ..self }
+    }
+
+    /// For a key that may be left out.
+    pub const fn or(self, default: &'static str) -> Self {
+        Self { default, ..self }
+    }
+
+    pub const fn of(self, choices: &'static [&'static str]) -> Self {
+        Self { choices, ..self }
+    }
+}
+
+type RowTest = dyn Fn(&[u8], &Bytes) -> bool + Send;
+
+/// The rows that tell of one number or name.
+pub(crate) struct Subject {
+    /// They hold every such row, and may hold others.
+    pub patterns: Vec<KeyPattern>,
+    pub is_in: Box<RowTest>,
+}
+
+/// What a data model tells of its records.
+pub(crate) trait Catalog: Sync {
+    fn kinds(&self) -> &'static [Kind];
+
+    /// `None` for a row that is no record of its own.
+    fn describe(&self, key: &[u8], value: Bytes) -> store::Result<Option<Record>>;
+
+    /// The same for a row that is in `tables` now, which may know more of it.
+    fn describe_in(
+        &self,
+        _tables: &dyn Read,
+        key: &[u8],
+        value: Bytes,
+    ) -> store::Result<Option<Record>> {
+        self.describe(key, value)
+    }
+
+    /// The keys of the records whose names start with `search`, in ascending order. It is not empty.
+    fn starting_with(&self, kind: &Kind, search: &str) -> Vec<Range<Vec<u8>>>;
+
+    /// The records that `text` names, or lies in.
+    fn find(&self, tables: &dyn Read, text: &str) -> store::Result<Vec<Record>>;
+
+    fn subject(&self, text: &str) -> Subject;
+
+    /// The command that makes an edit, and its text for the log. An empty value clears its field.
+    ///
+    /// The fields are the kind's own, each at most once and in its order, with all its keys among them.
+    fn edit(
+        &self,
+        kind: &Kind,
+        action: Action,
+        fields: &[(Field, &str)],
+    ) -> Result<(String, Parsed), String>;
+}
+
+/// Those of all data models.
+#[derive(Clone, Copy)]
+pub(crate) struct Catalogs(pub &'static [&'static dyn Catalog]);
+
+impl Catalogs {
+    pub fn kinds(self) -> impl Iterator<Item = (&'static dyn Catalog, &'static Kind)> {
+        self.0.iter().flat_map(|catalog| catalog.kinds().iter().map(|kind| (*catalog, kind)))
+    }
+
+    pub fn named(self, name: &str) -> Result<(&'static dyn Catalog, &'static Kind), String> {
+        self.kinds().find(|(_, kind)| kind.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
+            let names = Vec::from_iter(self.kinds().map(|(_, kind)| kind.name)).join(", ");
+            format!("the kind {name:?} is not one of {names}")
+        })
+    }
+
+    pub fn describe(self, key: &[u8], value: Bytes) -> store::Result<Option<Record>> {
+        let owner = self.kinds().find(|(_, kind)| kind.table == Table::of(key));
+        owner.map_or(Ok(None), |(catalog, _)| catalog.describe(key, value))
+    }
+
+    pub fn find(self, tables: &dyn Read, text: &str) -> store::Result<Vec<Record>> {
+        let found = self.0.iter().map(|catalog| catalog.find(tables, text));
+        Ok(found.collect::<store::Result<Vec<_>>>()?.concat())
+    }
+}
+
+impl Kind {
+    pub fn all_fields(&self) -> impl Iterator<Item = Field> + use<> {
+        self.fields.iter().copied().flatten().copied()
+    }
+
+    pub fn describe(&self, count: u64) -> RecordKind {
+        let describe = |field: Field| record_kind::Field {
+            label: field.label.into(),
+            help: field.help.into(),
+            is_key: field.is_key,
+            is_fixed: field.is_fixed,
+            is_name: field.is_name,
+            default_value: field.default.into(),
+            choices: field.choices.iter().map(|choice| choice.to_string()).collect(),
+        };
+        let fields = self.all_fields().map(describe).collect();
+        let [model, name, title] = [self.model, self.name, self.title].map(Into::into);
+        RecordKind { model, name, title, count, fields }
+    }
+
+    /// An edit as the arguments of `pdba records`, for the log.
+    pub fn in_words(&self, action: Action, given: &[(Field, &str)]) -> String {
+        let fields = given.iter().map(|(field, value)| format!(" {}={value}", field.label));
+        format!("records {action} {}{}", self.name, String::from_iter(fields))
+    }
+
+    /// The given fields, checked as [`Catalog::edit`] needs them.
+    pub fn check<'a>(
+        &self,
+        action: Action,
+        given: &'a [record::Field],
+    ) -> Result<Vec<(Field, &'a str)>, String> {
+        if self.fields.is_empty() {
+            // Its catalog refuses every edit, and says why.
+            return Ok(Vec::new());
+        }
+        let bare = |label: &str| label.replace(['_', '-'], "").to_ascii_lowercase();
+        let is_named = |it: &record::Field, field: Field| bare(&it.label) == bare(field.label);
+        if let Some(unknown) =
+            given.iter().find(|it| !self.all_fields().any(|field| is_named(it, field)))
+        {
+            let labels = Vec::from_iter(self.all_fields().map(|field| field.label)).join(", ");
+            return Err(format!("the field {:?} is not one of {labels}", unknown.label));
+        }
+        let mut fields = Vec::new();
+        for field @ Field { label, .. } in self.all_fields() {
+            let values = given.iter().filter(|it| is_named(it, field)).map(|it| it.value.trim());
+            match (&Vec::from_iter(values)[..], action) {
+                ([] | [""], _) if !field.default.is_empty() => fields.push((field, field.default)),
+                ([] | [""], _) if field.is_key => return Err(format!("{label} must be given")),
+                ([], _) | ([""], Action::Add) => {}
+                ([value], _) if field.is_key || action == Action::Add => {
+                    fields.push((field, *value))
+                }
+                ([value], Action::Change) if !field.is_fixed => fields.push((field, *value)),
+                ([value], Action::Delete) if field.is_name || field.is_checked => {
+                    fields.push((field, *value))
+                }
+                ([_], _) => return Err(format!("{label} cannot be given to {action} a record")),
+                _ => return Err(format!("{label} is given twice")),
+            }
+        }
+        Ok(fields)
+    }
+}
+
+impl Record {
+    /// Fields with no value are left out.
+    pub(crate) fn new<Label: Into<String>>(
+        kind: &str,
+        fields: impl IntoIterator<Item = (Label, String)>,
+    ) -> Self {
+        let fields = fields.into_iter().filter(|(_, value)| !value.is_empty());
+        let fields = fields.map(|(label, value)| record::Field { label: label.into(), value });
+        Self { kind: kind.into(), fields: fields.collect() }
+    }
+}
+
+/// The keys of a table of numbers that start with these hex digits.
+pub(crate) fn numbers_starting_with(table: Table, digits: &str) -> Vec<Range<Vec<u8>>> {
+    use crate::values::Number;
+    let key = |number: Number| table.key(&number.bits().to_be_bytes());
+    let of_length = |length: usize| {
+        let [first, last] = [format!("{digits:0<length$}"), format!("{digits:f<length$}")];
+        Some(key(Number::parse(&first)?)..store::key_after(&key(Number::parse(&last)?)))
+    };
+    (digits.len()..=Number::DIGITS_MAX).filter_map(of_length).collect()
+}
+
+/// The keys of a table of texts that start so.
+pub(crate) fn texts_starting_with(table: Table, start: &str) -> Range<Vec<u8>> {
+    // No text has this byte.
+    table.key(start.as_bytes())..table.key(&[start.as_bytes(), &[u8::MAX]].concat())
+}
+
+/// The keys of a table of numbers.
+pub(crate) fn any_number_in(table: Table) -> KeyPattern {
+    KeyPattern { start: table.start().into(), length: Some(1 + size_of::<u64>()) }
+}
+
+/// A number as people write it, without its plus sign and the marks between its digits.
+pub(crate) fn bare_number(text: &str) -> String {
+    text.trim().trim_start_matches(['+', '#']).replace([' ', '-', '(', ')'], "")
+}

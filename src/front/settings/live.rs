@@ -1,0 +1,101 @@
+//! Reading the settings from the tables, and changing them there.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+use super::{Change, DECLARED, Declared, Settings};
+use crate::engine::store::{self, Read, Store, Table};
+use crate::engine::txn::{Draft, Engine, Refused};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ChangeError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error(transparent)]
+    Refused(#[from] Refused),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+/// The settings in force on this node. Clones share them.
+#[derive(Clone)]
+pub(crate) struct Live {
+    store: Store,
+    checksum: watch::Receiver<u64>,
+    /// The settings, and the checksum of their table when they were read.
+    cached: Arc<RwLock<(u64, Arc<Settings>)>>,
+}
+
+fn key(setting: &Declared) -> Vec<u8> {
+    Table::SETTINGS.key(setting.name.as_bytes())
+}
+
+fn load(tables: &dyn Read) -> store::Result<Settings> {
+    let mut settings = Settings::default();
+    for setting in DECLARED {
+        if let Some(text) = tables.get(&key(setting))? {
+            let stored = Change::Set(String::from_utf8_lossy(&text).into_owned());
+            if let Err(why) = settings.change(setting, &stored) {
+                tracing::error!(
+                    "using the default for a value that this version cannot read: {why}"
+                );
+            }
+        }
+    }
+    Ok(settings)
+}
+
+impl Live {
+    pub fn new(store: Store) -> store::Result<Self> {
+        let checksum = store.watch_settings();
+        let current = *checksum.borrow();
+        let cached = Arc::new(RwLock::new((current, Arc::new(load(&store.view())?))));
+        Ok(Self { store, checksum, cached })
+    }
+
+    /// Never older than the tables. They are read again here only just after they were written,
+    /// when they are still in memory.
+    pub fn get(&self) -> Arc<Settings> {
+        let (checksum, settings) = self.cached.read().clone();
+        if checksum == *self.checksum.borrow() {
+            return settings;
+        }
+        let mut cached = self.cached.write();
+        let checksum = *self.checksum.borrow();
+        if cached.0 != checksum {
+            match load(&self.store.view()) {
+                Ok(settings) => *cached = (checksum, Arc::new(settings)),
+                Err(error) => tracing::error!("cannot read the settings: {error}"),
+            }
+        }
+        cached.1.clone()
+    }
+
+    pub async fn wait_for(&self, condition: impl Fn(&Settings) -> bool) {
+        let mut changes = self.checksum.clone();
+        changes.mark_unchanged();
+        while !condition(&self.get()) {
+            // The store that sends them lives as long as `self`.
+            _ = changes.changed().await;
+        }
+    }
+
+    /// Returns once the change is committed and in force on this node.
+    pub async fn change(
+        &self,
+        engine: &Engine,
+        setting: &'static Declared,
+        change: Change,
+    ) -> Result<(), ChangeError> {
+        let write = move |draft: &mut Draft| {
+            let mut settings = load(draft)?;
+            settings.change(setting, &change).map_err(ChangeError::Invalid)?;
+            let row =
+                (!matches!(change, Change::Reset)).then(|| settings.show(setting).into_bytes());
+            Ok(draft.set(key(setting), row)?)
+        };
+        engine.write_system(self.get().demand(), write).await
+    }
+}

@@ -1,0 +1,182 @@
+//! What one command or row of a file does to the data.
+
+use crate::bulk::{Command, Failure, Parsed};
+use crate::engine::txn::Draft;
+use crate::front::settings::Settings;
+use crate::models::epap::code::{Code, Detail, Refusal, Result};
+use crate::models::epap::command::Write;
+use crate::models::epap::records::{
+    Block, Dn, DnBlock, Imsi, Record, Routing, RoutingFields, SingleDn, Subscriber,
+};
+use crate::models::epap::rules;
+use crate::models::epap::wire::grammar::Verb;
+use crate::models::epap::wire::request::{self, Request};
+use crate::models::epap::wire::{Dialect, Style};
+
+pub(super) enum Action {
+    Write(Write),
+    /// A row may name as its `nsdn` a DN that a later row makes, and may put its DN on an IMSI.
+    EnterDn {
+        dn: Dn,
+        imsi: Option<Imsi>,
+        routing: Routing,
+    },
+    /// A row may show a fragment that commands above it have already made.
+    EnterOrShowBlock(DnBlock),
+    /// The update if the record exists, and otherwise the action that makes it.
+    Upsert(Box<(Write, Action)>),
+}
+
+/// Which program a file of commands or delimited text is taken to come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Source {
+    Epap,
+    OwnExport,
+}
+
+impl Action {
+    pub fn of_file(self, source: Source) -> Self {
+        match (self, source) {
+            (Self::Write(Write::EnterDnBlock { block, force }), Source::Epap) => {
+                Self::Write(Write::MigrateDnBlock { block, force })
+            }
+            (Self::Write(Write::UpdateDns { dns, fields }), Source::OwnExport) => {
+                Self::Write(Write::AmendDns { dns, fields })
+            }
+            (action, _) => action,
+        }
+    }
+
+    pub fn of_row(write: Write, imsi: Option<Imsi>) -> Self {
+        match write {
+            Write::EnterDns { dns, routing, .. } => Self::EnterDn { dn: dns[0], imsi, routing },
+            write => Self::Write(write),
+        }
+    }
+
+    fn run(&self, draft: &mut Draft, settings: &Settings) -> Result<Option<String>> {
+        match self {
+            Self::Write(write) => rules::execute(draft, settings, write).map(|()| None),
+            Self::EnterDn { dn, imsi, routing } => {
+                let missing = match routing.nsdn {
+                    Some(nsdn) if SingleDn::find(draft, nsdn)?.is_none() => Some(nsdn),
+                    _ => None,
+                };
+                let routing =
+                    Routing { nsdn: routing.nsdn.filter(|_| missing.is_none()), ..*routing };
+                enter_dn(draft, settings, *dn, *imsi, routing)?;
+                Ok(missing.map(|nsdn| format!("upd_sub(dn {dn}, nsdn {nsdn})")))
+            }
+            Self::EnterOrShowBlock(row) => match DnBlock::find_exact(draft, row.span)? {
+                Some(DnBlock { routing, within: Some(_), .. })
+                    if [routing, routing.of_2007()].contains(&row.routing) =>
+                {
+                    Ok(None)
+                }
+                _ => Self::Write(Write::EnterDnBlock { block: row.clone(), force: false })
+                    .run(draft, settings),
+            },
+            // An update finds that its record is missing before it changes anything.
+            Self::Upsert(both) => match rules::execute(draft, settings, &both.0) {
+                Err(Refusal { code: Code::NotFound, .. }) => both.1.run(draft, settings),
+                Err(Refusal { code: Code::NoUpdates, .. }) => Ok(None),
+                updated => updated.map(|()| None),
+            },
+        }
+    }
+}
+
+fn enter_dn(
+    draft: &mut Draft,
+    settings: &Settings,
+    dn: Dn,
+    imsi: Option<Imsi>,
+    routing: Routing,
+) -> Result<()> {
+    let Some(imsi) = imsi else {
+        return rules::execute(
+            draft,
+            settings,
+            &Write::EnterDns { dns: vec![dn], routing, force: false },
+        );
+    };
+    let subscriber =
+        Subscriber::find(draft, imsi)?.ok_or(Code::NotFound.with(Detail::Imsi(imsi)))?;
+    let Routing { sp, rn, .. } = subscriber.routing;
+    if routing.sp.or(routing.rn).is_some() && (routing.sp, routing.rn) != (sp, rn) {
+        return Err(Code::Conflict.with(Detail::Imsi(imsi)));
+    }
+    let routing = Routing { sp, rn, ..routing };
+    if SingleDn::find(draft, dn)?.is_some_and(|old| old.routing != routing) {
+        return Err(Code::Conflict.with(Detail::Dn(dn)));
+    }
+    rules::execute(draft, settings, &Write::EnterImsi { imsi, dns: vec![dn], sp, force: false })?;
+    let fields = RoutingFields::between(subscriber.routing, routing);
+    rules::execute(draft, settings, &Write::AmendDns { dns: vec![dn], fields })
+}
+
+struct Styled(Action, Style);
+
+impl Command for Styled {
+    fn execute(
+        &self,
+        draft: &mut Draft,
+        settings: &Settings,
+    ) -> std::result::Result<Option<String>, Failure> {
+        self.0.run(draft, settings).map_err(|refusal| failure(&refusal, self.1))
+    }
+}
+
+fn failure(refusal: &Refusal, style: Style) -> Failure {
+    let (code, description) = (refusal.code, style.refusal(refusal).data);
+    let is_node_fault = code == Code::DatabaseException;
+    Failure { code: code as u32, name: code.name(), description, is_node_fault }
+}
+
+pub(super) fn too_long() -> Failure {
+    let detail = Detail::Syntax { reason: "Line too long", location: None };
+    failure(&Code::ParseFailed.with(detail), Style::plain(Dialect::Epap))
+}
+
+pub(super) fn parsed(action: Result<Action>, style: Style) -> Parsed {
+    match action {
+        Ok(action) => Ok(Box::new(Styled(action, style))),
+        Err(refusal) => Err(failure(&refusal, style)),
+    }
+}
+
+pub(super) fn write_of(request: Request) -> Result<Write> {
+    match request {
+        Request::Write { write, .. } => Ok(write),
+        _ => Err(Code::BadImportCommand.because("a file takes only ent_, upd_ and dlt_ commands")),
+    }
+}
+
+/// The write that a verb makes of labelled cells. Empty ones are left out.
+pub(super) fn write_from<'a>(
+    verb: &str,
+    cells: impl IntoIterator<Item = (&'a str, &'a str)>,
+    style: Style,
+) -> Result<Write> {
+    let verb = Verb::named(verb).expect("rows are read with known verbs");
+    let param = |(label, text)| (verb.param(label).expect("columns are parameters"), text);
+    let params = Vec::from_iter(cells.into_iter().filter(|(_, text)| !text.is_empty()).map(param));
+    request::build(verb, &params, style).and_then(write_of)
+}
+
+struct Nesting(Box<dyn Command>);
+
+impl Command for Nesting {
+    fn execute(
+        &self,
+        draft: &mut Draft,
+        settings: &Settings,
+    ) -> std::result::Result<Option<String>, Failure> {
+        self.0.execute(draft, &Settings { self_healing: true, ..settings.clone() })
+    }
+}
+
+/// The command as if `self_healing` were on.
+pub(super) fn nesting(command: Box<dyn Command>) -> Box<dyn Command> {
+    Box::new(Nesting(command))
+}

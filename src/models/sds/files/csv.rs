@@ -1,0 +1,164 @@
+//! The rows of CSV files. Each starts with I, U or D, for an insert, an update or a delete.
+
+use std::borrow::Cow;
+
+use crate::bulk::marks::comment;
+use crate::models::sds::code::{Code, Result};
+use crate::models::sds::command::split::COLUMNS as SPLIT_COLUMNS;
+use crate::models::sds::command::{self, Mode, Removed, Write};
+use crate::models::sds::records::key::{self, Key, Kind, NONE};
+use crate::models::sds::records::split::{self, Split};
+use crate::models::sds::records::{Addresses, Destinations, MEMBERS_MAX, Type, Value};
+use crate::text::cells::{self, Splitter};
+use crate::values::Keyword;
+
+const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
+
+/// After the first.
+fn columns(kind: Kind) -> Vec<&'static str> {
+    let own = match kind {
+        Kind::Destination => return vec!["name", "type", "fqdn", "realm"],
+        Kind::Map => return vec!["name", "e164"],
+        Kind::Split => return SPLIT_COLUMNS.into(),
+        Kind::Host | Kind::ImsiBlacklist | Kind::MsisdnBlacklist => return vec![kind.label()],
+        Kind::NaiUser | Kind::Wildcard => vec!["user", "host"],
+        Kind::Subscriber => {
+            let members = MEMBERS_MAX
+                .iter()
+                .flat_map(|(kind, most)| std::iter::repeat_n(kind.label(), *most));
+            ["accountId"].into_iter().chain(members).collect()
+        }
+        _ => vec![kind.label()],
+    };
+    [&own, Type::WORDS].concat()
+}
+
+pub(super) fn is_row(text: &str) -> bool {
+    let first = text.split_once(DELIMITERS).map(|(first, _)| first.trim_matches([' ', '"']));
+    matches!(first, Some("I" | "U" | "D" | "i" | "u" | "d"))
+}
+
+/// The kind that a comment names, if it says nothing else.
+pub(super) fn heading(text: &str) -> Option<Kind> {
+    let word = comment(text)?.replace(|it: char| !it.is_alphanumeric(), "").to_ascii_lowercase();
+    match word.strip_suffix('s').unwrap_or(&word) {
+        "wildcardnaiuser" => Some(Kind::Wildcard),
+        "domain" => Some(Kind::Domain),
+        "externalid" | "localidentifier" => Some(Kind::ExternalId),
+        word => Kind::from_word(word),
+    }
+}
+
+/// No first cell has a delimiter in it, so the first that a row has is its own.
+fn split(text: &str) -> Result<Vec<Cow<'_, str>>> {
+    let delimiter = text.chars().find(|it| DELIMITERS.contains(it)).unwrap_or(',');
+    Splitter::new(delimiter as u8)
+        .split(text)
+        .ok_or_else(|| Code::ParseFailed.because("a quote is not closed"))
+}
+
+pub(super) fn row(kind: Kind, text: &str) -> Result<Write> {
+    let cells = split(text)?;
+    write(kind, &cells[0], &cells[1..])
+}
+
+/// Its first cell is `#pdba KIND U`.
+pub(super) fn directive(text: &str) -> Result<Write> {
+    let cells = split(text)?;
+    match Vec::from_iter(cells[0].split_whitespace())[..] {
+        [_, kind, verb] if let Some(kind) = Kind::from_word(kind) => write(kind, verb, &cells[1..]),
+        _ => Err(Code::ParseFailed.because("it is not #pdba, a kind and a row")),
+    }
+}
+
+fn write(kind: Kind, verb: &str, cells: &[Cow<str>]) -> Result<Write> {
+    let mode = match verb {
+        "I" | "i" => Some(Mode::Insert),
+        "U" | "u" => Some(Mode::Update),
+        "D" | "d" => None,
+        _ => return Err(key::invalid("first cell", verb, "I, U or D")),
+    };
+    let (columns, mut fields) = (columns(kind), Vec::new());
+    for (place, cell) in cells.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
+        let too_many = || {
+            Code::ParseFailed
+                .because(format!("a row of {kind} has at most {} cells", columns.len() + 1))
+        };
+        let label = *columns.get(place).ok_or_else(too_many)?;
+        let text = match label {
+            "imsi" | "msisdn" | "prefix" | "e164" | "accountId" => cells::value(cell, label)
+                .map_err(|why| Code::InvalidValue.because(why))?
+                .trim_start_matches('+'),
+            _ => cells::unguarded(cell),
+        };
+        fields.push((label, text));
+    }
+    let field = |label: &str| fields.iter().find(|(own, _)| *own == label).map(|(_, text)| *text);
+    if kind == Kind::Split {
+        return Write::of_split(mode, true, field);
+    }
+    if kind == Kind::Subscriber {
+        let account = field("accountId").map(command::account).transpose()?.unwrap_or_default();
+        let mut given = Addresses { account, routes: Vec::new() };
+        for (kind, _) in MEMBERS_MAX {
+            for (_, text) in fields.iter().filter(|(label, _)| *label == kind.label()) {
+                given.add(Key::new(kind, text)?);
+            }
+        }
+        Code::NoAddress.unless(!given.is_empty())?;
+        let Some(mode) = mode else { return Ok(Write::DeleteGroup(given)) };
+        return Ok(Write::Group {
+            given,
+            removed: Removed::Others,
+            wanted: command::wanted_of(field)?,
+            mode,
+        });
+    }
+    let needed = |label| {
+        field(label).ok_or_else(|| Code::MissingParameter.because(format!("no {label} is given")))
+    };
+    let name = needed(kind.label())?;
+    let key =
+        if kind.is_nai() { Key::nai(kind, name, needed("host")?) } else { Key::new(kind, name) }?;
+    match mode {
+        Some(mode) => Write::of_fields(key, mode, field),
+        None => Ok(Write::Delete(vec![key])),
+    }
+}
+
+/// The row that makes a record. `destinations` are its own, or its routing entities'.
+pub(super) fn row_of(key: &Key, value: &Value, destinations: Option<&Destinations>) -> String {
+    let mut cells = Vec::from_iter(key.fields().into_iter().map(|(_, text)| text));
+    match value {
+        Value::Destination(it) => {
+            cells.extend([it.of_type.to_string(), it.fqdn.clone(), it.realm.clone()])
+        }
+        Value::Map(e164) => cells.push(e164.clone()),
+        Value::Subscriber(it) => {
+            cells = vec![it.account.clone()];
+            for (kind, most) in MEMBERS_MAX {
+                cells.extend(
+                    it.of(kind)
+                        .map(Key::to_string)
+                        .chain(std::iter::repeat(String::new()))
+                        .take(most),
+                );
+            }
+        }
+        Value::Split(Split { new_npa, start, end, phase }) => {
+            cells = split::parts(key).into();
+            cells.insert(2, new_npa.clone());
+            cells.extend([split::time(*start), split::time(*end), phase.to_string()]);
+        }
+        Value::Mark | Value::Route(_) => {}
+    }
+    if let Some(destinations) = destinations {
+        cells.extend(
+            destinations
+                .0
+                .iter()
+                .map(|name| if destinations.is_empty() { NONE } else { name }.to_owned()),
+        );
+    }
+    cells.into_iter().fold("U".into(), |row, cell| row + "," + &cells::guarded(cell))
+}

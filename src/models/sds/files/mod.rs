@@ -1,0 +1,165 @@
+//! SDS's files: CSV of one kind or of all, and XML with a request on each line.
+//!
+//! A record that its format has no place for is written as a directive: a comment that holds its kind and
+//! its CSV row. So an export loses nothing, and the original can still read it.
+
+mod csv;
+mod export;
+
+use super::code::{Code, Result};
+use super::command::Write;
+use super::records::key::Kind;
+use super::wire::request::{Body, Request};
+use crate::bulk::marks::{self, DIRECTIVE, END_MARK, START_MARK, XML_END_MARK, XML_START_MARK};
+use crate::bulk::{Exporter, Mode, Parsed, Reader};
+use crate::proto::v1::{ExportRequest, ImportOptions};
+use crate::text::Line;
+use crate::text::xml::Comments;
+use crate::values::Keyword;
+
+const FORMAT_START: &str = "sds-";
+const XML_DIRECTIVE: &str = "<!--pdba ";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Format {
+    Xml,
+    /// With no kind, headings say which.
+    Csv(Option<Kind>),
+    Hlrr,
+}
+
+impl Format {
+    /// `None` if the word is not about SDS.
+    fn named(word: &str) -> Option<std::result::Result<Self, String>> {
+        Some(match word.to_ascii_lowercase().strip_prefix(FORMAT_START)? {
+            "xml" => Ok(Self::Xml),
+            "csv" => Ok(Self::Csv(None)),
+            kind => Kind::from_word(kind).map(|kind| Self::Csv(Some(kind))).ok_or_else(|| {
+                format!(
+                    "the format {word:?} is not {FORMAT_START} and one of xml, csv, {}",
+                    Kind::WORDS.join(", ")
+                )
+            }),
+        })
+    }
+}
+
+/// As in `import_17_imsi.csv`.
+fn kind_in_name(name: &str) -> Option<Kind> {
+    let name = name.rsplit(['/', '\\']).next()?.to_ascii_lowercase();
+    let stem = name.trim_end_matches(".gz").strip_suffix(".csv")?.strip_prefix("import_")?;
+    Kind::from_word(stem.rsplit('_').next()?)
+}
+
+fn may_be_request(line: &Line) -> bool {
+    let text = line.text.to_ascii_lowercase();
+    ["subscriber", "domain", XML_DIRECTIVE].iter().any(|word| text.contains(word))
+}
+
+/// `None` if the file is not SDS's.
+pub(crate) fn reader(
+    options: &ImportOptions,
+    name: &str,
+    start: &[Line],
+) -> Option<std::result::Result<Box<dyn Reader>, String>> {
+    let is_export = start.iter().take(2).any(|line| {
+        [START_MARK, XML_START_MARK]
+            .iter()
+            .any(|mark| line.has_mark(&format!("{mark}{FORMAT_START}")))
+    });
+    let first = start.iter().find(|line| marks::is_data(line) && !line.has_mark("sep="));
+    let format = match (options.format.as_str(), kind_in_name(name)) {
+        ("", _) if first.is_some_and(|line| line.has_mark("<")) => {
+            (is_export || start.iter().any(may_be_request)).then_some(Ok(Format::Xml))?
+        }
+        ("", Some(kind)) => Ok(Format::Csv(Some(kind))),
+        ("", None) if is_export || first.is_some_and(|line| csv::is_row(&line.text)) => {
+            Ok(Format::Csv(None))
+        }
+        (word, kind) => Format::named(word)?
+            .map(|it| if it == Format::Csv(None) { Format::Csv(kind) } else { it }),
+    };
+    Some(format.and_then(|format| {
+        options.refuse_those_of_epap()?;
+        let above = start.iter().take_while(|line| first.is_none_or(|first| line.number < first.number));
+        if format == Format::Csv(None) && first.is_some() && !above.into_iter().any(|line| csv::heading(&line.text).is_some()) {
+            return Err("the file is a CSV of SDS, but of which kind? Name it as import_1_imsi.csv, or give the format as sds-imsi".into());
+        }
+        let kind = if let Format::Csv(kind) = format { kind } else { None };
+        Ok(Box::new(File { format, kind, is_export, comments: Comments::default() }) as _)
+    }))
+}
+
+/// `None` if the format is not SDS's.
+pub(crate) fn exporter(
+    request: &ExportRequest,
+    mode: Mode,
+) -> Option<std::result::Result<Box<dyn Exporter>, String>> {
+    let is_hlrr = request.format.eq_ignore_ascii_case("hlrr");
+    let format = if is_hlrr { Ok(Format::Hlrr) } else { Format::named(&request.format)? };
+    Some(
+        request
+            .refuse_columns()
+            .and(format)
+            .map(|format| Box::new(export::Export::new(format, mode)) as _),
+    )
+}
+
+struct File {
+    format: Format,
+    /// Of the rows that come now.
+    kind: Option<Kind>,
+    is_export: bool,
+    comments: Comments,
+}
+
+fn request(text: &str) -> Result<Write> {
+    match Request::from_xml(text.as_bytes()).body? {
+        Body::Write(write) => Ok(*write),
+        _ => Err(Code::BadImportCommand.because("a file takes only inserts, updates and deletes")),
+    }
+}
+
+impl File {
+    fn write_in(&mut self, line: &Line) -> Option<Result<Write>> {
+        let text = line.text.trim();
+        if self.format == Format::Xml {
+            let rest = self.comments.strip(text);
+            let Some(directive) =
+                text.strip_prefix(XML_DIRECTIVE).and_then(|it| it.strip_suffix("-->"))
+            else {
+                return (!rest.is_empty()).then(|| request(rest));
+            };
+            let row = quick_xml::escape::unescape(directive)
+                .map_err(|error| Code::InvalidXml.because(error.to_string()));
+            return Some(row.and_then(|row| csv::directive(&format!("{DIRECTIVE}{row}"))));
+        }
+        match (csv::heading(text), self.kind) {
+            _ if line.has_mark(DIRECTIVE) => return Some(csv::directive(text)),
+            (Some(kind), _) if self.format == Format::Csv(None) => self.kind = Some(kind),
+            _ if !marks::is_data(line) || line.has_mark("sep=") => {}
+            (_, Some(kind)) => return Some(csv::row(kind, text)),
+            (_, None) => {
+                return Some(Err(
+                    Code::ParseFailed.because("no heading, such as # imsi, comes before it")
+                ));
+            }
+        }
+        None
+    }
+}
+
+impl Reader for File {
+    fn read(&mut self, line: &Line, found: &mut dyn FnMut(&str, Parsed)) {
+        let Some(write) = self.write_in(line) else { return };
+        if line.too_long {
+            let start = &line.text[..line.text.floor_char_boundary(120)];
+            return found(start, Err(Code::ParseFailed.because("the line is too long").into()));
+        }
+        found(&line.text, write.map(|write| Box::new(write) as _).map_err(Into::into));
+    }
+
+    fn end_mark(&self) -> Option<&'static str> {
+        self.is_export.then_some(if self.format == Format::Xml { XML_END_MARK } else { END_MARK })
+    }
+}

@@ -1,0 +1,6 @@
+//! What UDR stores, and the declarations that it must fit.
+
+pub(super) mod content;
+pub(super) mod holder;
+pub(super) mod key;
+pub(crate) mod schema;

@@ -1,0 +1,211 @@
+//! The API of `proto/pdba/v1/udr.proto`.
+
+use std::sync::Arc;
+
+use futures::stream::{BoxStream, StreamExt};
+use prost::Message;
+use tokio::sync::{Semaphore, mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status};
+
+use crate::engine::store::{self, Position, Store, Table, View, blocking, reading_in_bulk};
+use crate::front::Front;
+use crate::models::udr::code::{Code, Refusal};
+use crate::models::udr::command::target;
+use crate::models::udr::records::holder::{self, POOLS, SUBSCRIBERS, Sort};
+use crate::models::udr::records::key::{Key, Type};
+use crate::process::memory;
+use crate::proto::internal::past;
+use crate::proto::v1::profile_changes::Change;
+use crate::proto::v1::{self as pb, Profile, ProfileChanges, profiles_server};
+use crate::values::Keyword;
+
+const MEMBERS_SHOWN: usize = 1000;
+const WATCHED_KEYS_MAX: usize = 1000;
+const MESSAGE_BYTES: usize = 1 << 20;
+const STEP_LEVELS: u64 = 1000;
+
+/// Each reads the command log for itself.
+static WATCHERS: Semaphore = Semaphore::const_new(64);
+
+#[derive(Clone)]
+pub(crate) struct Profiles {
+    pub front: Arc<Front>,
+    pub store: Store,
+}
+
+impl From<Refusal> for Status {
+    fn from(Refusal { code, description }: Refusal) -> Self {
+        match code {
+            Code::KeyNotFound => Self::not_found(format!("nothing has the key {description}")),
+            Code::DatabaseError => Self::internal(description),
+            _ => Self::invalid_argument(description),
+        }
+    }
+}
+
+fn key_of(key: &pb::ProfileKey) -> Result<Key, Status> {
+    let of_type = Type::from_word(&key.r#type);
+    let unknown = || {
+        Status::invalid_argument(format!("the type of a key is one of {}", Type::WORDS.join(", ")))
+    };
+    Ok(Key::of_epap(of_type.ok_or_else(unknown)?, &key.value)?)
+}
+
+#[tonic::async_trait]
+impl profiles_server::Profiles for Profiles {
+    type WatchProfilesStream = BoxStream<'static, Result<ProfileChanges, Status>>;
+
+    async fn get_profile(
+        &self,
+        request: Request<pb::ProfileKey>,
+    ) -> Result<Response<pb::GetProfileReply>, Status> {
+        let (key, settings) = (key_of(request.get_ref())?, self.front.settings.get());
+        let view = self.front.engine.view(settings.demand()).await?;
+        blocking(move || {
+            let found = target::any(&view, &key)?;
+            let members = holder::members(&view, found.pool_id())
+                .take(if found.sort == Sort::Pool { MEMBERS_SHOWN } else { 0 });
+            let members = members.map(|key| {
+                key.map(|key| pb::ProfileKey { r#type: key.of_type.to_string(), value: key.value })
+            });
+            let (level, xml, members) = (
+                view.head().level,
+                found.to_xml(&settings),
+                members.collect::<store::Result<_>>()?,
+            );
+            Ok(Response::new(pb::GetProfileReply {
+                level,
+                xml,
+                members,
+                profile: Some(found.profile),
+            }))
+        })
+        .await
+    }
+
+    async fn watch_profiles(
+        &self,
+        request: Request<pb::WatchProfilesRequest>,
+    ) -> Result<Response<Self::WatchProfilesStream>, Status> {
+        let pb::WatchProfilesRequest { keys, after_level } = request.into_inner();
+        if keys.len() > WATCHED_KEYS_MAX {
+            return Err(Status::invalid_argument(format!(
+                "a watch has at most {WATCHED_KEYS_MAX} keys"
+            )));
+        }
+        let keys = Arc::new(keys.iter().map(key_of).collect::<Result<Vec<_>, _>>()?);
+        let place = WATCHERS
+            .try_acquire()
+            .map_err(|_| Status::resource_exhausted("there are too many watches"))?;
+        let now = self.front.engine.view(self.front.settings.get().demand()).await?.head().level;
+        let (service, (replies, stream)) = (self.clone(), mpsc::channel(2));
+        tokio::spawn(async move {
+            let stopped = tokio::select! {
+                Err(status) = service.send_changes(keys, after_level.unwrap_or(now), &replies) => status,
+                () = service.front.stopping.cancelled() => Status::unavailable("the node is stopping"),
+                () = replies.closed() => return,
+            };
+            drop(place);
+            _ = replies.send(Err(stopped)).await;
+        });
+        Ok(Response::new(ReceiverStream::new(stream).boxed()))
+    }
+}
+
+impl Profiles {
+    async fn send_changes(
+        &self,
+        keys: Arc<Vec<Key>>,
+        mut level: u64,
+        replies: &mpsc::Sender<Result<ProfileChanges, Status>>,
+    ) -> Result<std::convert::Infallible, Status> {
+        let (mut heads, mut messages) =
+            (self.store.watch_head(), vec![ProfileChanges { level, ..Default::default() }]);
+        loop {
+            for message in messages {
+                replies
+                    .send(Ok(message))
+                    .await
+                    .map_err(|_| Status::cancelled("the watcher has gone"))?;
+            }
+            memory::wait_for_room_in(replies).await;
+            _ = heads.wait_for(|head| head.level > level).await.is_ok();
+            let (view, keys, before) = (
+                self.front.engine.view(self.front.settings.get().demand()).await?,
+                keys.clone(),
+                level,
+            );
+            (messages, level) =
+                reading_in_bulk(move || changes_after(&view, &keys, before)).await?;
+            if level == before {
+                return Err(Status::out_of_range(format!(
+                    "the command log no longer has level {}",
+                    level + 1
+                )));
+            }
+        }
+    }
+}
+
+/// Those of the next levels, and the last of these.
+fn changes_after(
+    view: &View,
+    keys: &[Key],
+    after: u64,
+) -> store::Result<(Vec<ProfileChanges>, u64)> {
+    let mut watched = keys.to_vec();
+    for first in keys.iter().filter_map(|key| holder::owner(view, key).transpose()) {
+        watched
+            .extend(Key::new(Type::Pool, &holder::subscriber(view, &first?)?.profile.pool_id).ok());
+    }
+    let is_watched = |profile: &Profile| {
+        keys.is_empty() || Key::all_of(profile).iter().any(|key| watched.contains(key))
+    };
+    let (mut messages, mut level, mut bytes) = (Vec::<ProfileChanges>::new(), after, 0);
+    view.visit_past(Position::before_level(after + 1), None, |txn, made_level| {
+        if made_level && txn.level == level + 1 {
+            let mut room = 0;
+            for change in changes_of(txn.changes)?
+                .into_iter()
+                .filter(|it| it.before.iter().chain(&it.after).any(is_watched))
+            {
+                if room == 0 {
+                    messages
+                        .last_mut()
+                        .into_iter()
+                        .for_each(|last| last.has_more = last.level == txn.level);
+                    messages.push(ProfileChanges { level: txn.level, ..Default::default() });
+                    room = MESSAGE_BYTES;
+                }
+                (room, bytes) =
+                    (room.saturating_sub(change.encoded_len()), bytes + change.encoded_len());
+                messages.last_mut().into_iter().for_each(|last| last.changes.push(change.clone()));
+            }
+            level = txn.level;
+        }
+        Ok(txn.level <= level && level < after + STEP_LEVELS && bytes < MESSAGE_BYTES)
+    })?;
+    Ok((messages, level))
+}
+
+/// A subscriber whose first key has changed has left one row and made another, which is one change.
+fn changes_of(rows: Vec<past::Change>) -> store::Result<Vec<Change>> {
+    let mut changes = Vec::new();
+    for row in rows.into_iter().filter(|row| [SUBSCRIBERS, POOLS].contains(&Table::of(&row.key))) {
+        let [before, after] = [row.before, row.value].map(|it| it.map(holder::decode).transpose());
+        changes.push(Change { before: before?, after: after? });
+    }
+    for gone in Vec::from_iter(changes.extract_if(.., |change| change.after.is_none())) {
+        let keys = gone.before.as_ref().map(Key::all_of).unwrap_or_default();
+        let is_same = |it: &&mut Change| {
+            it.before.is_none()
+                && it.after.iter().flat_map(Key::all_of).any(|key| keys.contains(&key))
+        };
+        match changes.iter_mut().find(is_same) {
+            Some(same) => same.before = gone.before,
+            None => changes.push(gone),
+        }
+    }
+    Ok(changes)
+}

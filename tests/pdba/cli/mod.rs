@@ -1,0 +1,3 @@
+//! The program as a whole, and its manual.
+
+mod program;

@@ -1,0 +1,6 @@
+//! EPAP's file formats, in and out.
+
+mod commands;
+mod exports;
+mod formats;
+mod fragments;

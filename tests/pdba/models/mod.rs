@@ -1,0 +1,5 @@
+//! The rules, protocols and files of each data model.
+
+pub mod epap;
+mod sds;
+mod udr;

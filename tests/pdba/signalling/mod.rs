@@ -1,0 +1,5 @@
+//! Cards as a network asks them.
+
+mod interop;
+mod lookups;
+mod nrf;
