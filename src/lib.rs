@@ -1,7 +1,7 @@
 //! An open provisioning database for mobile networks.
 //!
 //! This crate is the `pdba` program, and a small [`Client`] for it.
-//! `docs/architecture.md` explains how its parts fit together.
+//! `docs/internals/architecture.md` explains how its parts fit together.
 
 #![forbid(unsafe_code)]
 

@@ -1,6 +1,6 @@
 //! `make bench`: pdba beside etcd, PostgreSQL and Redis, and then at scale and across sites.
 //!
-//! Arguments choose parts. It prints the tables of `docs/performance.md`, and draws its chart.
+//! Arguments choose parts. It prints the tables of `docs/reference/performance.md`, and draws its chart.
 
 mod etcd;
 mod models;
@@ -61,7 +61,7 @@ fn main() -> Result<()> {
         report::table(&comparisons);
     }
     if COMPARED.iter().all(|(name, _)| is_wanted(name)) {
-        std::fs::write("docs/performance.svg", report::chart(&comparisons)?)?;
+        std::fs::write("docs/reference/performance.svg", report::chart(&comparisons)?)?;
     }
     if is_wanted("models") {
         process::noting_theft(models::run)?;

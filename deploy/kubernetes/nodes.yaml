@@ -1,4 +1,4 @@
-# Three nodes. Their certificate is in the secret pdba-node: see docs/deployment.md.
+# Three nodes. Their certificate is in the secret pdba-node: see docs/operating/deployment.md.
 apiVersion: v1
 kind: Service
 metadata:

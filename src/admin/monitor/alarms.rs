@@ -149,7 +149,7 @@ mod tests {
             std::fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap()
         };
         let (mib, manual) =
-            (read("deploy/PDBA-MIB.txt").to_lowercase(), read("docs/monitoring.md"));
+            (read("deploy/PDBA-MIB.txt").to_lowercase(), read("docs/operating/monitoring.md"));
         for name in Name::ALL {
             assert!(
                 mib.contains(&format!("{}({})", name.word().replace('_', ""), name.position() + 1)),

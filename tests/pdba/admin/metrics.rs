@@ -65,7 +65,7 @@ fn the_manual_names_every_metric_and_the_deployed_files_name_no_other() {
     let (page, read) = (node.get("/metrics").into_body(), |path| {
         std::fs::read_to_string(repository(path)).unwrap()
     });
-    let manual = read("docs/monitoring.md");
+    let manual = read("docs/operating/monitoring.md");
     for name in page.lines().filter_map(|line| line.strip_prefix("# TYPE pdba_")?.split(' ').next())
     {
         assert!(manual.contains(&format!("`{name}`")), "{name}");

@@ -88,7 +88,8 @@ fn settings_are_checked_shown_and_reset() {
 #[test]
 fn the_documented_settings_and_defaults_are_the_real_ones() {
     let docs =
-        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/settings.md")).unwrap();
+        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference/settings.md"))
+            .unwrap();
     let settings: serde_json::Value =
         serde_json::from_str(&Node::started().cli(&["settings", "--json"]).ok()).unwrap();
     for (name, default) in settings.as_object().unwrap() {

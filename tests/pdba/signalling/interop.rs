@@ -72,7 +72,7 @@ fn kamailio_routes_a_call_to_the_network_that_the_number_is_ported_to() {
     let [caller, first, second] = [(); 3].map(|()| UdpSocket::bind((unique_ip(), 5060)).unwrap());
     let proxy = unique_ip();
     let example =
-        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/examples/kamailio.cfg"))
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/look-ups/kamailio.cfg"))
             .unwrap();
     let ip = |socket: &UdpSocket| socket.local_addr().unwrap().ip().to_string();
     let config = example
