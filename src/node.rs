@@ -21,7 +21,7 @@ use crate::bulk::Jobs;
 use crate::engine::cluster::{self, Cluster, Peer};
 use crate::engine::store::{self, Folder, Space, Store};
 use crate::engine::switchover::Switchover;
-use crate::engine::txn::{Engine, Patience};
+use crate::engine::txn::{Engine, HandOverOptions};
 use crate::front::settings::{Failover, Live};
 use crate::front::{Entrance, Front, Interface};
 use crate::models;
@@ -29,7 +29,7 @@ use crate::models::epap::wire::{self, Dialect};
 use crate::models::sds::relay::Relay;
 use crate::models::sds::wire;
 use crate::models::udr::Profiles;
-use crate::net::{self, Door, Role};
+use crate::net::{self, GrpcAccess, Role};
 use crate::process::memory;
 use crate::proto::internal::card_relay_server::CardRelayServer;
 use crate::proto::internal::replication_server::ReplicationServer;
@@ -64,8 +64,8 @@ pub(crate) struct Config {
     pub client_threads: tokio::runtime::Handle,
     pub reserve_bytes: u64,
     pub ports: Vec<Port>,
-    pub grpc: Option<(SocketAddr, Door)>,
-    pub http: Option<(SocketAddr, http::Door)>,
+    pub grpc: Option<(SocketAddr, GrpcAccess)>,
+    pub http: Option<(SocketAddr, http::HttpAccess)>,
     pub cluster: cluster::Options,
 }
 
@@ -152,12 +152,12 @@ async fn serve(
         ports.push((net::listen(port.name, port.address).await?, port));
     }
     let grpc_listener = match config.grpc {
-        Some((address, door)) => Some((net::listen("gRPC", address).await?, door)),
+        Some((address, access)) => Some((net::listen("gRPC", address).await?, access)),
         None => None,
     };
 
     let http_listener = match config.http {
-        Some((address, door)) => Some((net::listen("HTTP", address).await?, door)),
+        Some((address, access)) => Some((net::listen("HTTP", address).await?, access)),
         None => None,
     };
 
@@ -204,15 +204,15 @@ async fn serve(
         if is_alone && !cluster.has_other_members() {
             cluster.wait_until_settled().await;
         }
-        if let Some((listener, door)) = grpc_listener {
+        if let Some((listener, access)) = grpc_listener {
             tracing::info!("gRPC on {}", listener.local_addr()?);
             let routes = routes(
-                &door,
+                &access,
                 admin.clone(),
                 switchover,
                 Profiles { front: front.clone(), store: store.clone() },
             );
-            tasks.spawn(door.serve(listener, routes, stopping.clone().cancelled_owned())?);
+            tasks.spawn(access.serve(listener, routes, stopping.clone().cancelled_owned())?);
         }
         if is_alone {
             cluster.wait_until_settled().await;
@@ -221,9 +221,9 @@ async fn serve(
             tracing::info!("{} on {}", port.name, listener.local_addr()?);
             port.serve(listener, pdbi.clone());
         }
-        if let Some((listener, door)) = http_listener {
-            tracing::info!("the console on {}://{}", door.scheme(), listener.local_addr()?);
-            tokio::spawn(http::serve(admin.clone(), listener, door));
+        if let Some((listener, access)) = http_listener {
+            tracing::info!("the console on {}://{}", access.scheme(), listener.local_addr()?);
+            tokio::spawn(http::serve(admin.clone(), listener, access));
         }
         follow_failover_setting(&cluster, &settings).await
     };
@@ -234,7 +234,7 @@ async fn serve(
         };
         if cluster.is_active() && cluster.members().iter().filter(|member| member.voter).count() > 1
         {
-            match engine.hand_over(None, &Patience::new(HAND_OVER_WAIT, true)).await {
+            match engine.hand_over(None, &HandOverOptions::new(HAND_OVER_WAIT, true)).await {
                 Ok(name) => tracing::info!("handed over to node {name}"),
                 Err(error) => tracing::warn!("stopping with no new active: {error}"),
             }
@@ -273,23 +273,23 @@ async fn serve(
     Ok(ended)
 }
 
-fn routes(door: &Door, admin: Admin, switchover: Switchover, profiles: Profiles) -> Routes {
+fn routes(access: &GrpcAccess, admin: Admin, switchover: Switchover, profiles: Profiles) -> Routes {
     // A copy of the tables may hold a row of history from format 1, which had no bound on those.
     let replication =
         ReplicationServer::new(switchover.cluster.clone()).max_decoding_message_size(usize::MAX);
     Routes::new(RtdbServer::with_interceptor(
         admin.rtdb.clone(),
-        door.only(&[Role::Card, Role::Admin]),
+        access.only(&[Role::Card, Role::Admin]),
     ))
-    .add_service(CardRelayServer::with_interceptor(admin.rtdb.clone(), door.only(&[Role::Node])))
-    .add_service(JobsServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
-    .add_service(OperationsServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
-    .add_service(CatalogServer::with_interceptor(admin.clone(), door.only(&[Role::Admin])))
-    .add_service(RelayServer::with_interceptor(admin.relay.clone(), door.only(&[Role::Admin])))
-    .add_service(ProfilesServer::with_interceptor(profiles, door.only(&[Role::Admin])))
-    .add_service(AdminServer::with_interceptor(admin, door.only(&[Role::Admin])))
-    .add_service(InterceptedService::new(replication, door.only(&[Role::Node])))
-    .add_service(SwitchoverServer::with_interceptor(switchover, door.only(&[Role::Node])))
+    .add_service(CardRelayServer::with_interceptor(admin.rtdb.clone(), access.only(&[Role::Node])))
+    .add_service(JobsServer::with_interceptor(admin.clone(), access.only(&[Role::Admin])))
+    .add_service(OperationsServer::with_interceptor(admin.clone(), access.only(&[Role::Admin])))
+    .add_service(CatalogServer::with_interceptor(admin.clone(), access.only(&[Role::Admin])))
+    .add_service(RelayServer::with_interceptor(admin.relay.clone(), access.only(&[Role::Admin])))
+    .add_service(ProfilesServer::with_interceptor(profiles, access.only(&[Role::Admin])))
+    .add_service(AdminServer::with_interceptor(admin, access.only(&[Role::Admin])))
+    .add_service(InterceptedService::new(replication, access.only(&[Role::Node])))
+    .add_service(SwitchoverServer::with_interceptor(switchover, access.only(&[Role::Node])))
 }
 
 async fn follow_failover_setting(cluster: &Cluster, settings: &Live) -> anyhow::Result<Infallible> {
@@ -316,8 +316,9 @@ async fn flee_full_disk(
         if space.is_full() && cluster.is_active() && settings.get().failover == Failover::Auto {
             let has_room = |mate: &Peer| mate.voter && !mate.is_disk_full();
             if let Some(mate) = cluster.mates().into_iter().find(has_room)
-                && let Err(error) =
-                    engine.hand_over(Some(mate.id), &Patience::new(HAND_OVER_WAIT, false)).await
+                && let Err(error) = engine
+                    .hand_over(Some(mate.id), &HandOverOptions::new(HAND_OVER_WAIT, false))
+                    .await
             {
                 tracing::warn!("cannot hand over to node {}: {error}", mate.name);
             }

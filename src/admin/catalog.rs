@@ -75,14 +75,14 @@ impl Admin {
             let mut changes = Changes::default();
             let executed = writer.attempt(&mut changes, |draft| command.execute(draft, &settings));
             changes.note(&author, &text);
-            let (level, gate) = writer.commit(changes);
+            let (level, barrier) = writer.commit(changes);
             (
                 executed.map(|_| level.unwrap_or_default()).map_err(|failure| failure.to_string()),
-                gate,
+                barrier,
             )
         };
-        let (level, gate) = self.engine.turn(LOCK_WAIT).await?.run(commit).await?;
-        gate.pass(demand).await.map(|()| level)
+        let (level, barrier) = self.engine.lock_shared(LOCK_WAIT).await?.run(commit).await?;
+        barrier.wait(demand).await.map(|()| level)
     }
 }
 

@@ -7,7 +7,7 @@ use tonic::Status;
 use super::Admin;
 use crate::engine::cluster::{MemberChange, Peer};
 use crate::engine::switchover::Switchover;
-use crate::engine::txn::{Engine, Patience, Refused};
+use crate::engine::txn::{Engine, HandOverOptions, Refused};
 use crate::net;
 use crate::proto::v1::{self as pb, change_members_request, verify_reply};
 
@@ -60,8 +60,8 @@ pub(super) async fn switchover(
     }
     let switchover = Switchover { engine, cluster: admin.cluster.clone() };
     // A call that its caller gives up is dropped.
-    let patience = Patience::new(seconds(request.timeout_s), request.force);
-    let active = switchover.run(to, &patience).await.map_err(refused)?;
+    let how = HandOverOptions::new(seconds(request.timeout_s), request.force);
+    let active = switchover.run(to, &how).await.map_err(refused)?;
     Ok(pb::SwitchoverReply { active })
 }
 

@@ -8,7 +8,7 @@ use tonic::Status;
 
 use super::Admin;
 use super::catalog::check_search;
-use crate::engine::store::{self, Position, View, reading_in_bulk};
+use crate::engine::store::{self, HistoryPosition, View, reading_in_bulk};
 use crate::front::catalog::{Catalogs, Subject, bare_number};
 use crate::proto::internal::{Note, past};
 use crate::proto::v1::{LogEntry, LogPosition, ReadLogReply, ReadLogRequest, log_entry};
@@ -22,7 +22,7 @@ const TELLING_DIGITS: usize = 4;
 /// A search reads the whole log.
 static SEARCHES: Semaphore = Semaphore::const_new(2);
 
-impl From<LogPosition> for Position {
+impl From<LogPosition> for HistoryPosition {
     fn from(LogPosition { level, sequence }: LogPosition) -> Self {
         Self { level, sequence }
     }
@@ -30,8 +30,8 @@ impl From<LogPosition> for Position {
 
 /// Takes the first entries after a position, or else the last ones before one.
 struct Page {
-    after: Option<Position>,
-    before: Option<Position>,
+    after: Option<HistoryPosition>,
+    before: Option<HistoryPosition>,
     limit: usize,
     entries: VecDeque<LogEntry>,
     bytes: usize,
@@ -40,7 +40,7 @@ struct Page {
 impl Page {
     /// Says whether later entries are wanted.
     fn offer(&mut self, entry: LogEntry) -> bool {
-        let position = Some(Position::from(entry.position.unwrap_or_default()));
+        let position = Some(HistoryPosition::from(entry.position.unwrap_or_default()));
         if self.before.is_some() && position >= self.before {
             return false;
         }
@@ -103,15 +103,16 @@ fn read(
     mut page: Page,
 ) -> store::Result<ReadLogReply> {
     let mut reply = ReadLogReply::default();
-    view.visit_past(Position::default(), None, |oldest, _| {
+    view.visit_past(HistoryPosition::default(), None, |oldest, _| {
         reply.kept_from_ms = Note::decode(oldest.note)?.at_ms;
         Ok(false)
     })?;
-    let after = page.after.map(Position::next);
+    let after = page.after.map(HistoryPosition::next);
     if subject.is_empty() {
         // Each level has an entry, so this is early enough.
         let last = page.before.map_or(u64::MAX, |before| before.level).min(view.head().level);
-        let from = after.unwrap_or(Position::before_level(last.saturating_sub(page.limit as u64)));
+        let from =
+            after.unwrap_or(HistoryPosition::before_level(last.saturating_sub(page.limit as u64)));
         view.visit_past(from, None, |txn, made_level| {
             Ok(page.offer(entry(catalogs, txn, made_level, "")?))
         })?;

@@ -19,7 +19,7 @@ const BACKUP_PIECE_BYTES: usize = 512 << 10;
 pub(super) async fn backup(admin: &Admin) -> Result<Replies<pb::BackupChunk>, Status> {
     let view = match admin.cluster.may_be_last_copy() {
         true => admin.engine.committed(),
-        false => admin.engine.lasting_view(admin.settings.get().demand()).await?,
+        false => admin.engine.long_read_view(admin.settings.get().demand()).await?,
     };
     let (level, start) = (view.head().level, backup::start(view.head()));
     let chunks = Image::new(view).into_stream().map_ok(|chunk| frames::frame(&chunk));

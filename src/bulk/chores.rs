@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::ledger::Entry;
 use super::{Error, Failure, Jobs, Result, jobs};
 use crate::engine::store::{self, Read};
-use crate::engine::txn::{Changes, Draft, Gate, Refused, Writer};
+use crate::engine::txn::{Barrier, Changes, Draft, Refused, Writer};
 use crate::process::{faults, memory};
 use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{ImportFailure, ImportOptions, Job};
@@ -113,13 +113,13 @@ impl Jobs {
     /// Says whether more follow.
     async fn take_step(&self, entry: &Entry, chore: &Chore) -> Result<bool> {
         memory::wait_for_room().await;
-        let turn = self.engine.turn(LOCK_WAIT).await?;
+        let guard = self.engine.lock_shared(LOCK_WAIT).await?;
         self.admit(&ImportOptions::default()).await?;
         let (chores, own, id) = (self.chores.clone(), chore.clone(), entry.job.id);
-        let (progress, gate) =
-            turn.run(move |writer| sequence(writer, &*chores, &own, id)).await??;
+        let (progress, barrier) =
+            guard.run(move |writer| sequence(writer, &*chores, &own, id)).await??;
         let demand = self.settings.get().demand();
-        gate.pass(demand.committed()).await?;
+        barrier.wait(demand.committed()).await?;
         if let Some(progress) = &progress {
             self.chores.count(chore, progress);
             for (subject, failure) in progress.reports.iter().take(REPORTS_LOGGED) {
@@ -127,7 +127,7 @@ impl Jobs {
                 self.front.errors.add(entry.actor(), &command, &failure.to_string());
             }
         }
-        gate.pass(demand).await?;
+        barrier.wait(demand).await?;
         Ok(progress.is_some_and(|progress| progress.next.is_some()))
     }
 }
@@ -138,7 +138,7 @@ fn sequence(
     chores: &dyn Chores,
     chore: &Chore,
     id: u64,
-) -> Result<(Option<Progress>, Gate)> {
+) -> Result<(Option<Progress>, Barrier)> {
     let (mut changes, mut progress, level) = (Changes::default(), None, writer.level() + 1);
     let entry = writer.attempt(&mut changes, |draft| {
         Entry::change(draft, id, |entry, draft| {
@@ -147,7 +147,7 @@ fn sequence(
             progress.iter().try_for_each(|progress| Ok(entry.record(draft, progress, level)?))
         })
     })?;
-    let Some(Progress { done, .. }) = progress else { return Ok((None, writer.gate())) };
+    let Some(Progress { done, .. }) = progress else { return Ok((None, writer.barrier())) };
     let (kind, Job { name, lines, lines_done, .. }) = (&chore.kind, &entry.job);
     let text = format!("{kind} {name}, {done} more, {lines_done} of {lines}");
     changes.note(&entry.actor().into(), &text);

@@ -13,7 +13,7 @@ use super::ledger::Entry;
 use super::place::Place;
 use super::{Error, Exporter, Jobs, Result, now, utc};
 use crate::engine::store::{self, View, reading_in_bulk};
-use crate::engine::txn::{Holder, Refused, Turn};
+use crate::engine::txn::{LockHolder, Refused, WriteGuard};
 use crate::process::faults;
 use crate::proto::v1::ExportRequest;
 use crate::values::{Keyword, keywords};
@@ -72,10 +72,12 @@ impl Jobs {
         let demand = self.settings.get().demand();
         let mut held = None;
         if mode == Mode::Blocking {
-            let turn = held.insert(self.engine.hold(Holder::JOB, LOCK_WAIT).await?).clone();
-            turn.run(|writer| writer.gate()).await?.pass(demand.committed()).await?;
+            let guard =
+                held.insert(self.engine.lock_exclusive(LockHolder::JOB, LOCK_WAIT).await?).clone();
+            guard.run(|writer| writer.barrier()).await?.wait(demand.committed()).await?;
         }
-        let view = Some(self.engine.lasting_view(demand).await?).filter(|_| mode != Mode::RealTime);
+        let view =
+            Some(self.engine.long_read_view(demand).await?).filter(|_| mode != Mode::RealTime);
         let (chunks, written) = mpsc::channel(2);
         let task = tokio::spawn(self.clone().send(Export { exporter, packer }, view, held, chunks));
         let chunks = stream::try_unfold((written, task), async |(mut written, task)| match written
@@ -93,7 +95,7 @@ impl Jobs {
         self,
         mut export: Export,
         view: Option<View>,
-        held: Option<Turn>,
+        held: Option<WriteGuard>,
         chunks: mpsc::Sender<Bytes>,
     ) -> Result<()> {
         loop {

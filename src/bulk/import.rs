@@ -7,10 +7,12 @@ use tokio::sync::mpsc;
 
 use super::ledger::{self, DEFERRED, Entry};
 use super::source::{self, Source};
-use super::step::{Piece, Position, Run};
+use super::step::{CommandNumber, Piece, Run};
 use super::{Error, Jobs, Reader, Result};
 use crate::engine::store::blocking;
-use crate::engine::txn::{Author, Demand, Engine, Gate, Holder, Refused, Rehearsal, Turn, Writer};
+use crate::engine::txn::{
+    Author, Barrier, Demand, DryRun, Engine, LockHolder, Refused, WriteGuard, Writer,
+};
 use crate::front::settings::Settings;
 use crate::process::{faults, memory};
 use crate::proto::v1::ImportOptions;
@@ -24,7 +26,7 @@ const PAUSE: Duration = Duration::from_millis(200);
 /// Gathers the commands that are still to do into pieces.
 struct Feeder {
     job: u64,
-    done: Position,
+    done: CommandNumber,
     piece: Piece,
     pieces: mpsc::Sender<Piece>,
 }
@@ -38,7 +40,7 @@ impl Feeder {
             for line in lines {
                 let mut index = 0;
                 reader.read(&line, &mut |text, command| {
-                    let position = Position::new(line.number, index);
+                    let position = CommandNumber::new(line.number, index);
                     index += 1;
                     if position > self.done {
                         self.piece.push(position, text, command);
@@ -54,7 +56,11 @@ impl Feeder {
         for row in ledger::rows(&engine.committed(), DEFERRED, self.job, self.done.0 + 1) {
             let (key, value) = row?;
             let text = String::from_utf8_lossy(&value);
-            self.piece.push(Position(ledger::number_of(&key)), &text, reader.read_deferred(&text));
+            self.piece.push(
+                CommandNumber(ledger::number_of(&key)),
+                &text,
+                reader.read_deferred(&text),
+            );
             self.send_if_full()?;
         }
         Ok(())
@@ -73,19 +79,19 @@ struct Import<'a> {
     jobs: &'a Jobs,
     entry: Entry,
     options: ImportOptions,
-    position: Position,
+    position: CommandNumber,
     /// The write lock, while a blocking import has it.
-    held: Option<Turn>,
+    held: Option<WriteGuard>,
     /// Where a dry run's changes go.
-    rehearsal: Option<Rehearsal>,
-    last_write: Option<Gate>,
+    dry_run: Option<DryRun>,
+    last_write: Option<Barrier>,
 }
 
 /// Returns once every line is done, and as durable as the cluster's setting asks.
 pub(super) async fn run(jobs: &Jobs, entry: Entry) -> Result<()> {
     let (id, (options, _)) = (entry.job.id, entry.reading());
-    let position = Position(entry.rest.position);
-    if options.dry_run && position != Position::default() {
+    let position = CommandNumber(entry.rest.position);
+    if options.dry_run && position != CommandNumber::default() {
         return Err(Error::Invalid("a dry run cannot resume; start it again".into()));
     }
     let (formats, engine, surveyed) = (jobs.formats, jobs.engine.clone(), entry.clone());
@@ -96,16 +102,16 @@ pub(super) async fn run(jobs: &Jobs, entry: Entry) -> Result<()> {
         Ok(())
     });
     let entry = count.await?;
-    let rehearsal = if options.dry_run { Some(jobs.engine.rehearsal().await?) } else { None };
+    let dry_run = if options.dry_run { Some(jobs.engine.dry_run().await?) } else { None };
     let mut import =
-        Import { jobs, entry, options, position, held: None, rehearsal, last_write: None };
+        Import { jobs, entry, options, position, held: None, dry_run, last_write: None };
     if !position.is_deferred() {
         reader = import.apply_all(reader, Feeder::file).await?;
         import.wait_until(Demand::committed).await?;
     }
     import.apply_all(reader, Feeder::deferred).await?;
     if import.last_write.is_none() && import.entry.job.level > 0 {
-        import.last_write = Some(import.turn().await?.run(|writer| writer.gate()).await?);
+        import.last_write = Some(import.lock().await?.run(|writer| writer.barrier()).await?);
     }
     import.held = None;
     import.wait_until(|demand| demand).await
@@ -132,7 +138,7 @@ impl Import<'_> {
                 self.position = last;
                 while faults::is_planted("import-stalls") {
                     if self.held.is_some() {
-                        self.turn().await?;
+                        self.lock().await?;
                     }
                     tokio::time::sleep(PAUSE).await;
                 }
@@ -145,40 +151,40 @@ impl Import<'_> {
     async fn apply(&mut self, mut run: Run) -> Result<()> {
         let id = self.entry.job.id;
         memory::wait_for_room().await;
-        let Some(mut rehearsal) = self.rehearsal.take() else {
+        let Some(mut dry_run) = self.dry_run.take() else {
             return self.sequence(run).await;
         };
         let settings = self.jobs.settings.get();
-        let rehearse = blocking(move || {
+        let try_out = blocking(move || {
             let mut outcomes = Vec::new();
             while let Some((changes, outcome)) = run.next_txn(&settings, |changes, command| {
-                rehearsal.attempt(changes, |draft| command.execute(draft, &settings))
+                dry_run.attempt(changes, |draft| command.execute(draft, &settings))
             })? {
-                rehearsal.commit(changes)?;
+                dry_run.commit(changes)?;
                 outcomes.push(outcome);
             }
-            Result::Ok((rehearsal, outcomes))
+            Result::Ok((dry_run, outcomes))
         });
-        let (rehearsal, outcomes) = rehearse.await?;
-        self.rehearsal = Some(rehearsal);
+        let (dry_run, outcomes) = try_out.await?;
+        self.dry_run = Some(dry_run);
         self.jobs
             .write(move |draft| outcomes.into_iter().try_for_each(|it| it.record(draft, id, None)))
             .await
     }
 
-    /// It may take several turns, since a few lines can change much.
+    /// It may take the lock several times, since a few lines can change much.
     async fn sequence(&mut self, mut run: Run) -> Result<()> {
         let id = self.entry.job.id;
         self.jobs.front.meters.imported.inc_by(run.len() as u64);
         loop {
-            let (turn, settings) = (self.turn().await?, self.jobs.settings.get());
+            let (guard, settings) = (self.lock().await?, self.jobs.settings.get());
             let (author, name) = (self.entry.actor().into(), printable(&self.entry.job.name));
             let sequence = move |writer: &mut Writer| {
                 (sequence(writer, &settings, (id, &name), &author, &mut run), run)
             };
-            let gate;
-            (gate, run) = turn.run(sequence).await?;
-            self.last_write = Some(gate?);
+            let barrier;
+            (barrier, run) = guard.run(sequence).await?;
+            self.last_write = Some(barrier?);
             if run.len() == 0 {
                 return Ok(());
             }
@@ -187,35 +193,35 @@ impl Import<'_> {
     }
 
     /// Waits for as long as writes are refused.
-    async fn turn(&mut self) -> Result<Turn> {
+    async fn lock(&mut self) -> Result<WriteGuard> {
         loop {
-            match self.try_turn().await {
+            match self.try_lock().await {
                 Err(Error::Refused(refused)) => self.pause(refused).await?,
-                turn => return turn,
+                guard => return guard,
             }
         }
     }
 
-    async fn try_turn(&mut self) -> Result<Turn> {
+    async fn try_lock(&mut self) -> Result<WriteGuard> {
         let engine = &self.jobs.engine;
         self.held.take_if(|held| held.is_in_the_way_of_a_switchover());
-        let turn = match self.held.take() {
+        let guard = match self.held.take() {
             Some(held) => held,
             None if self.options.blocking => {
                 self.jobs.admit(&self.options).await?;
-                engine.hold(Holder::JOB, LOCK_WAIT).await?
+                engine.lock_exclusive(LockHolder::JOB, LOCK_WAIT).await?
             }
-            None => engine.turn(LOCK_WAIT).await?,
+            None => engine.lock_shared(LOCK_WAIT).await?,
         };
         self.jobs.admit(&self.options).await?;
-        self.held = self.options.blocking.then(|| turn.clone());
-        Ok(turn)
+        self.held = self.options.blocking.then(|| guard.clone());
+        Ok(guard)
     }
 
     async fn wait_until(&mut self, demand: fn(Demand) -> Demand) -> Result<()> {
-        while let Some(gate) = &self.last_write
+        while let Some(barrier) = &self.last_write
             && let Err(refused) =
-                gate.for_read().pass(demand(self.jobs.settings.get().demand())).await
+                barrier.for_read().wait(demand(self.jobs.settings.get().demand())).await
         {
             self.pause(refused).await?;
         }
@@ -238,7 +244,7 @@ fn sequence(
     (job, name): (u64, &str),
     author: &Author,
     run: &mut Run,
-) -> Result<Gate> {
+) -> Result<Barrier> {
     while let Some((mut changes, outcome)) = run.next_txn(settings, |changes, command| {
         writer.attempt(changes, |draft| command.execute(draft, settings))
     })? {
@@ -256,5 +262,5 @@ fn sequence(
             break;
         }
     }
-    Ok(writer.gate())
+    Ok(writer.barrier())
 }

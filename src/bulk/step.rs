@@ -19,9 +19,9 @@ const TXN_BYTES: usize = 512 << 10;
 
 /// Where a command stands. Those that were deferred come after all others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
-pub(super) struct Position(pub u64);
+pub(super) struct CommandNumber(pub u64);
 
-impl Position {
+impl CommandNumber {
     const DEFERRED: u64 = 1 << 63;
     /// No line has room for more commands than these bits count.
     const INDEX_BITS: u32 = 16;
@@ -44,7 +44,7 @@ impl Position {
 }
 
 struct Step {
-    position: Position,
+    position: CommandNumber,
     text: Range<usize>,
     command: Parsed,
 }
@@ -56,7 +56,7 @@ pub(super) struct Piece {
 }
 
 impl Piece {
-    pub fn push(&mut self, position: Position, text: &str, command: Parsed) {
+    pub fn push(&mut self, position: CommandNumber, text: &str, command: Parsed) {
         let start = self.texts.len();
         self.texts.push_str(text);
         self.steps.push(Step { position, text: start..self.texts.len(), command });
@@ -66,12 +66,12 @@ impl Piece {
         self.steps.len() >= PIECE_COMMANDS || self.texts.len() >= PIECE_BYTES
     }
 
-    pub fn last(&self) -> Option<Position> {
+    pub fn last(&self) -> Option<CommandNumber> {
         self.steps.last().map(|step| step.position)
     }
 
     /// `after` is where the job must stand.
-    pub fn run(self, after: Position) -> Run {
+    pub fn run(self, after: CommandNumber) -> Run {
         Run { texts: self.texts, steps: self.steps.into_iter(), position: after }
     }
 }
@@ -80,18 +80,18 @@ impl Piece {
 pub(super) struct Run {
     texts: String,
     steps: vec::IntoIter<Step>,
-    position: Position,
+    position: CommandNumber,
 }
 
 /// What the commands of one transaction did.
 #[derive(Default)]
 pub(super) struct Outcome {
-    after: Position,
-    first: Option<Position>,
-    through: Position,
+    after: CommandNumber,
+    first: Option<CommandNumber>,
+    through: CommandNumber,
     succeeded: u64,
     failures: Vec<ImportFailure>,
-    deferred: Vec<(Position, String)>,
+    deferred: Vec<(CommandNumber, String)>,
 }
 
 type Executed = std::result::Result<Option<String>, Failure>;

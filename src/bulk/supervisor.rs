@@ -61,9 +61,9 @@ impl Jobs {
             }
         };
         loop {
-            let reign = self.engine.next_reign().await;
+            let stepped_down = self.engine.wait_until_active().await;
             tokio::select! {
-                () = reign.cancelled() => {}
+                () = stepped_down.cancelled() => {}
                 never = dispatch() => return never,
                 never = tidy() => return never,
             }

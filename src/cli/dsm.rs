@@ -11,8 +11,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::service::Routes;
 
-use crate::dsm::{self, Card, Damage, Disk, EirLog, Http, Lookup, Meters, Protocol, Rehearsal};
-use crate::net::{self, Address, Datagrams, Dialer, Door, Guests, Role, Tls};
+use crate::dsm::{self, Card, Damage, Disk, EirLog, Http, Injection, Lookup, Meters, Protocol};
+use crate::net::{self, Address, Datagrams, Dialer, GrpcAccess, Guests, Role, Tls};
 use crate::proto::v1::lookup_server::LookupServer;
 use crate::rtdb::{CARDLOC_MAX, check_clli};
 use crate::signalling::eir5g::Eir;
@@ -214,7 +214,7 @@ impl Dsm {
             bytes_max: self.memory_mib.map_or(usize::MAX, |mib| (mib as usize) << 20),
             audit_interval: milliseconds(self.audit_ms),
             reload_delay: milliseconds(self.reload_ms),
-            rehearsal: Rehearsal {
+            injection: Injection {
                 delay: milliseconds(slow_ms),
                 stall_at_percent: stall_at,
                 damages: damage,
@@ -293,12 +293,12 @@ impl Ports {
             tokio::spawn(server.serve(net::listen("HTTP", address(port)?).await?));
         }
         if let Some(port) = self.lookup_port {
-            let door = Door::new(self.listen, tls, self.insecure)?;
+            let access = GrpcAccess::new(self.listen, tls, self.insecure)?;
             let routes = Routes::new(LookupServer::with_interceptor(
                 lookup(Protocol::Grpc),
-                door.only(&[Role::Card, Role::Admin]),
+                access.only(&[Role::Card, Role::Admin]),
             ));
-            tokio::spawn(door.serve(
+            tokio::spawn(access.serve(
                 net::listen("look-ups", address(port)?).await?,
                 routes,
                 std::future::pending(),

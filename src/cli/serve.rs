@@ -15,7 +15,7 @@ use super::LogFormat;
 use crate::admin::http;
 use crate::engine::{cluster, store};
 use crate::models::epap::wire::Dialect;
-use crate::net::{self, Dialer, Door, Named, Role, Tls};
+use crate::net::{self, Dialer, GrpcAccess, Named, Role, Tls};
 use crate::node::{self, Ended, Protocol};
 use crate::process::{logging, memory};
 
@@ -261,7 +261,7 @@ impl Serve {
         );
         let grpc_door = grpc
             .map(|address| {
-                Door::new(listen, tls.as_ref(), self.insecure).map(|door| (address, door))
+                GrpcAccess::new(listen, tls.as_ref(), self.insecure).map(|access| (address, access))
             })
             .transpose()?;
         let pdbi_tls = address(self.pdbi_tls_port, None);
@@ -285,7 +285,7 @@ impl Serve {
 
         let own_certificate =
             self.http_tls.map(|folder| Tls::acceptor_from(&folder, false)).transpose()?;
-        let http_door = http::Door {
+        let http_access = http::HttpAccess {
             tls: own_certificate.or(tls.as_ref().map(Tls::acceptor)),
             trusts_loopback: tls.is_none(),
             insecure: self.insecure && tls.is_none(),
@@ -313,7 +313,8 @@ impl Serve {
             reserve_bytes: u64::from(self.reserve_mib.unwrap_or(128).max(1)) << 20,
             ports: ports.into_iter().flatten().collect(),
             grpc: grpc_door,
-            http: address(self.http_port, Some(net::HTTP_PORT)).map(|address| (address, http_door)),
+            http: address(self.http_port, Some(net::HTTP_PORT))
+                .map(|address| (address, http_access)),
             cluster: cluster::Options {
                 name,
                 site,

@@ -16,10 +16,10 @@ mod eir_log;
 mod follow;
 mod freshness;
 mod http;
+mod injection;
 mod lookup;
 mod meters;
 mod packed;
-mod rehearsal;
 
 pub(crate) use card::Card;
 #[cfg(any(test, fuzzing))]
@@ -28,6 +28,6 @@ pub(crate) use disk::Disk;
 pub(crate) use eir_log::EirLog;
 pub(crate) use follow::Options;
 pub(crate) use http::Http;
+pub(crate) use injection::{Damage, Injection};
 pub(crate) use lookup::Lookup;
 pub(crate) use meters::{Meters, Outcome, Protocol};
-pub(crate) use rehearsal::{Damage, Rehearsal};

@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep};
 use tonic::{Request, Response, Status};
 
 use crate::engine::cluster::{Cluster, Peer};
-use crate::engine::txn::{Engine, HandOverError, Note, Patience};
+use crate::engine::txn::{Engine, HandOverError, HandOverOptions, Note};
 use crate::net;
 use crate::proto::internal::hand_over_reply::Outcome;
 use crate::proto::internal::switchover_client::SwitchoverClient;
@@ -25,7 +25,11 @@ impl Switchover {
     /// Makes the member `to` the active, or with `None` any other voter, and gives its name.
     ///
     /// With `force` it holds an election if there is no active to ask. That needs a majority like any other.
-    pub async fn run(&self, to: Option<u64>, patience: &Patience) -> Result<String, HandOverError> {
+    pub async fn run(
+        &self,
+        to: Option<u64>,
+        how: &HandOverOptions,
+    ) -> Result<String, HandOverError> {
         let failed = |why: String| Err(HandOverError::Failed(why));
         let deadline = Instant::now() + self.cluster.lease() * ELECTION_LEASES_MAX;
         let mut elected = false;
@@ -43,10 +47,10 @@ impl Switchover {
                     return Ok(active.name.clone());
                 }
                 Some(active) if active.id == self.cluster.id() => {
-                    return self.engine.hand_over(to, patience).await;
+                    return self.engine.hand_over(to, how).await;
                 }
-                Some(active) => return self.ask(active, to, patience).await,
-                None if !patience.force => {
+                Some(active) => return self.ask(active, to, how).await,
+                None if !how.force => {
                     return failed(
                         "no active can be reached; force a switchover to do without it".into(),
                     );
@@ -80,7 +84,7 @@ impl Switchover {
         &self,
         active: &Peer,
         to: Option<u64>,
-        &Patience { wait, force, ref gone }: &Patience,
+        &HandOverOptions { wait, force, ref gone }: &HandOverOptions,
     ) -> Result<String, HandOverError> {
         let start = Instant::now();
         match self.call(active, to, Duration::ZERO, force && wait.is_zero()).await {
@@ -125,8 +129,8 @@ impl switchover_server::Switchover for Switchover {
         let HandOverRequest { to, wait_ms, force, note } =
             self.cluster.open_envelope(request).await?;
         let engine = self.engine.noting(Note(note.into()));
-        let patience = Patience::new(Duration::from_millis(wait_ms.into()), force);
-        let handed = engine.hand_over(Some(to).filter(|to| *to != 0), &patience);
+        let how = HandOverOptions::new(Duration::from_millis(wait_ms.into()), force);
+        let handed = engine.hand_over(Some(to).filter(|to| *to != 0), &how);
         let (outcome, detail) = match handed.await {
             Ok(name) => (Outcome::Done, name),
             Err(HandOverError::Locked(_) | HandOverError::Busy) => (Outcome::Busy, String::new()),

@@ -125,26 +125,26 @@ impl Counts {
         }
     }
 
-    pub fn open_transaction(&self, writes: bool) -> Open {
+    pub fn open_transaction(&self, writes: bool) -> OpenTxnGauge {
         self.transactions_open.inc();
         let aborted = writes.then(|| self.transactions_aborted.clone());
-        Open { open: self.transactions_open.clone(), aborted }
+        OpenTxnGauge { open: self.transactions_open.clone(), aborted }
     }
 }
 
 /// Counts a transaction as open. A write transaction counts as aborted unless it is ended.
-pub(crate) struct Open {
+pub(crate) struct OpenTxnGauge {
     open: IntGauge,
     aborted: Option<IntCounter>,
 }
 
-impl Open {
+impl OpenTxnGauge {
     pub fn end(&mut self) {
         self.aborted = None;
     }
 }
 
-impl Drop for Open {
+impl Drop for OpenTxnGauge {
     fn drop(&mut self) {
         self.open.dec();
         self.aborted.iter().for_each(IntCounter::inc);

@@ -37,7 +37,7 @@ use crate::engine::txn::{Engine, Refused};
 use crate::net;
 pub(crate) use connections::{Connections, Interface, Origin, Registration};
 pub(crate) use errors::ErrorLog;
-pub(crate) use meters::{Exchanges, Meters, Open, Verdict};
+pub(crate) use meters::{Exchanges, Meters, OpenTxnGauge, Verdict};
 pub(crate) use rollback::{ROLLED_BACK, Trace};
 use settings::Live;
 pub(crate) use socket::{Framer, Hangup, Outbox};

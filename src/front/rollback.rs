@@ -4,7 +4,7 @@ use std::mem::take;
 
 use tokio_util::sync::CancellationToken;
 
-use super::{Front, Open, Origin};
+use super::{Front, OpenTxnGauge, Origin};
 use crate::engine::txn::WriteTxn;
 
 /// How the error of such an entry starts.
@@ -19,7 +19,7 @@ pub(crate) struct Trace<'a> {
     broken_off: CancellationToken,
     /// Those that have succeeded.
     commands: Vec<String>,
-    counted: Open,
+    counted: OpenTxnGauge,
 }
 
 impl<'a> Trace<'a> {

@@ -21,13 +21,13 @@ const SERVER_PATIENCE: Duration = Duration::from_secs(20);
 
 /// Who may use a gRPC port.
 #[derive(Clone)]
-pub(crate) enum Door {
+pub(crate) enum GrpcAccess {
     Loopback,
     Anyone,
     Certificates(Box<Tls>),
 }
 
-impl Door {
+impl GrpcAccess {
     /// Fails if nobody could come in on that address.
     pub fn new(listen: IpAddr, tls: Option<&Tls>, insecure: bool) -> anyhow::Result<Self> {
         match tls {

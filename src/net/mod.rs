@@ -17,7 +17,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 
 pub(crate) use datagrams::Datagrams;
-pub(crate) use grpc::{Dialer, Door, MESSAGE_BYTES_MAX, describe};
+pub(crate) use grpc::{Dialer, GrpcAccess, MESSAGE_BYTES_MAX, describe};
 pub(crate) use guests::Guests;
 pub(crate) use tls::{Role, Tls, holder_name};
 

@@ -93,7 +93,7 @@ impl Feed {
 
     /// Sends every row at one level, which is `least` or later, and gives that level.
     async fn load(&mut self, least: u64) -> Result<u64, Status> {
-        let view = self.rtdb.store.lasting_view().await?;
+        let view = self.rtdb.store.long_read_view().await?;
         let latest = view.head().level;
         // While the other site is away, the latest levels wait for it, and a load does without them.
         self.is_released_within(latest, Instant::now() + RELEASE_WAIT).await;

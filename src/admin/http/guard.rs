@@ -49,7 +49,7 @@ pub(super) async fn console(
     let is_own = headers.contains_key(OWN_REQUEST)
         && text(headers, "origin").is_none_or(is_own_origin)
         && text(headers, "sec-fetch-site").is_none_or(|site| site == "same-origin");
-    let mut response = if !(peer.is_encrypted || peer.is_loopback() || console.door.insecure) {
+    let mut response = if !(peer.is_encrypted || peer.is_loopback() || console.access.insecure) {
         (StatusCode::FORBIDDEN, "the console needs TLS: use https://\n").into_response()
     } else if !is_own && ![Method::GET, Method::HEAD].contains(request.method()) {
         (StatusCode::FORBIDDEN, "only the console's own page may make this request\n")

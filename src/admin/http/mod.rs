@@ -43,7 +43,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const TLS_HANDSHAKE: u8 = 0x16;
 
 /// Who may use the port.
-pub(crate) struct Door {
+pub(crate) struct HttpAccess {
     pub tls: Option<TlsAcceptor>,
     /// Whether loopback addresses need no login while there are no users.
     pub trusts_loopback: bool,
@@ -51,7 +51,7 @@ pub(crate) struct Door {
     pub insecure: bool,
 }
 
-impl Door {
+impl HttpAccess {
     pub fn scheme(&self) -> &'static str {
         if self.tls.is_some() { "https" } else { "http" }
     }
@@ -59,7 +59,7 @@ impl Door {
 
 struct Shared {
     admin: Admin,
-    door: Door,
+    access: HttpAccess,
     sessions: Sessions,
 }
 
@@ -78,14 +78,14 @@ impl Peer {
     }
 }
 
-pub(crate) async fn serve(admin: Admin, listener: TcpListener, door: Door) -> Infallible {
-    let console = Arc::new(Shared { admin, door, sessions: Sessions::default() });
+pub(crate) async fn serve(admin: Admin, listener: TcpListener, access: HttpAccess) -> Infallible {
+    let console = Arc::new(Shared { admin, access, sessions: Sessions::default() });
     let router = router(&console);
     let (places, mut of_each) = (Arc::new(Semaphore::new(CONNECTIONS_MAX)), Vec::<Arc<_>>::new());
     loop {
         let (socket, address) = net::accept(&listener).await;
-        let (peer, Door { tls, insecure, .. }) =
-            (Peer { address, is_encrypted: false }, &console.door);
+        let (peer, HttpAccess { tls, insecure, .. }) =
+            (Peer { address, is_encrypted: false }, &console.access);
         of_each.retain(|ip| Arc::strong_count(ip) > 1);
         let is_let_in = (peer.is_loopback() || tls.is_some() || *insecure)
             && of_each.iter().filter(|ip| ***ip == address.ip()).count() < CONNECTIONS_OF_ONE_MAX;
@@ -159,9 +159,9 @@ async fn active(State(console): State<Console>) -> (StatusCode, &'static str) {
 }
 
 async fn metrics(State(console): State<Console>, Extension(peer): Extension<Peer>) -> Response {
-    let Shared { admin, door, .. } = &*console;
+    let Shared { admin, access, .. } = &*console;
     if !(peer.is_loopback()
-        || door.insecure
+        || access.insecure
         || admin.settings.get().metrics_allow.holds(peer.address.ip()))
     {
         return (StatusCode::FORBIDDEN, "this address is not in the setting metrics_allow\n")

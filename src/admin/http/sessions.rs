@@ -156,8 +156,8 @@ impl Shared {
             let is_relayed =
                 ["forwarded", "x-forwarded-for"].iter().any(|name| headers.contains_key(*name))
                     || self.admin.settings.get().proxies.holds(peer.address.ip());
-            let is_local = self.door.trusts_loopback && peer.is_loopback() && !is_relayed;
-            return match (is_local || self.door.insecure, self.admin.cluster.problem()) {
+            let is_local = self.access.trusts_loopback && peer.is_loopback() && !is_relayed;
+            return match (is_local || self.access.insecure, self.admin.cluster.problem()) {
                 (true, None) => {
                     Ok((Origin::new(Interface::Console, peer.address, ""), Role::Admin))
                 }

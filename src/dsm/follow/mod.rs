@@ -17,7 +17,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::card::Fault;
-use super::{Card, Disk, Rehearsal};
+use super::{Card, Disk, Injection};
 use crate::net::{Address, Dialer};
 use crate::process::{clock, faults};
 use crate::proto::internal::Served;
@@ -40,7 +40,7 @@ pub(crate) struct Options {
     pub bytes_max: usize,
     pub audit_interval: Duration,
     pub reload_delay: Duration,
-    pub rehearsal: Rehearsal,
+    pub injection: Injection,
 }
 
 enum Stop {

@@ -11,7 +11,7 @@ use tonic::{Code, Streaming};
 use super::{Follower, Stop};
 use crate::dsm::card::Fault;
 use crate::dsm::copy::Copy;
-use crate::dsm::rehearsal::{Kind, Rehearsal};
+use crate::dsm::injection::{Injection, Kind};
 use crate::net;
 use crate::proto::internal::Served;
 use crate::proto::v1::follow_reply::Event;
@@ -223,7 +223,7 @@ impl Follower {
     }
 
     async fn add_rows(&mut self, load: &mut Load, rows: &[Row]) -> Result<(), Fault> {
-        let Rehearsal { delay, stall_at_percent, .. } = self.options.rehearsal;
+        let Injection { delay, stall_at_percent, .. } = self.options.injection;
         let percent =
             |load: &Load| (load.copy.rows * 100).checked_div(load.start.rows).unwrap_or(100) as u32;
         if !delay.is_zero() {
@@ -280,12 +280,12 @@ impl Follower {
             levels = disk.append(levels).await;
         }
         for mut level in levels.levels {
-            let delay = self.options.rehearsal.delay;
+            let delay = self.options.injection.delay;
             if !delay.is_zero() {
                 self.report_progress(goal);
                 sleep(delay).await;
             }
-            let damage = self.options.rehearsal.tamper(&mut level);
+            let damage = self.options.injection.tamper(&mut level);
             let applied = self.card.apply(&level, self.options.bytes_max);
             if applied.is_err() {
                 self.card.report.send_modify(|report| report.level = level.level - 1);

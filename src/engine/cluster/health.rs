@@ -84,7 +84,8 @@ impl Health {
             (report.mismatch + 1..=self.cleared.min(report.cleared)).contains(&self.mismatch);
         let out_of_step = (applied >= report.applied && sequence < report.sequence)
             || (applied <= report.applied && sequence > report.sequence);
-        report.reign != 0 && (out_of_step || (both_sound && report.reign == self.mismatch_term))
+        report.active_term != 0
+            && (out_of_step || (both_sound && report.active_term == self.mismatch_term))
     }
 
     /// Why the node is out of service, for now or for good.
@@ -307,7 +308,7 @@ mod tests {
     use super::*;
 
     fn active() -> Report {
-        Report { reign: 3, applied: 20, sequence: 50, ..Report::default() }
+        Report { active_term: 3, applied: 20, sequence: 50, ..Report::default() }
     }
 
     #[test]
@@ -321,8 +322,9 @@ mod tests {
     #[test]
     fn a_sound_standby_gives_way_only_to_the_sound_active_that_it_differs_from() {
         let health = Health { mismatch: 40, mismatch_term: 3, cleared: 40, ..Health::default() };
-        let strayed =
-            |reign, cleared| health.has_strayed(20, 50, &Report { reign, cleared, ..active() });
+        let strayed = |active_term, cleared| {
+            health.has_strayed(20, 50, &Report { active_term, cleared, ..active() })
+        };
         assert!(strayed(3, 40));
         assert!(!strayed(3, 39) && !strayed(4, 40) && !strayed(0, 40));
     }

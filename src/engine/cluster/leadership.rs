@@ -33,33 +33,34 @@ impl Cluster {
     }
 
     /// The engine says here in which term it takes writes.
-    pub fn reigning(&self) -> &watch::Sender<Option<u64>> {
-        &self.reigning
+    pub fn serving_term(&self) -> &watch::Sender<Option<u64>> {
+        &self.serving_term
     }
 
     /// The term in which this node is the active, if it is at this instant.
-    pub fn reign(&self) -> Option<u64> {
-        let reigning = *self.reigning.borrow();
-        reigning.filter(|_| reigning == self.leading())
+    pub fn active_term(&self) -> Option<u64> {
+        let serving_term = *self.serving_term.borrow();
+        serving_term.filter(|_| serving_term == self.leading())
     }
 
     pub fn is_active(&self) -> bool {
-        self.reign().is_some()
+        self.active_term().is_some()
     }
 
-    /// Waits until [`Self::reign`] is as wanted. What the engine last said may be a reign that has ended.
-    pub async fn wait_for_reign(&self, is_wanted: impl Fn(Option<u64>) -> bool) {
-        let mut changes = self.reigning.subscribe();
-        while !is_wanted(self.reign()) {
+    /// Waits until [`Self::active_term`] is as wanted. What the engine last said may be a term that has ended.
+    pub async fn wait_for_active_term(&self, is_wanted: impl Fn(Option<u64>) -> bool) {
+        let mut changes = self.serving_term.subscribe();
+        while !is_wanted(self.active_term()) {
             _ = changes.changed().await;
         }
     }
 
     /// Returns once this node is the active, or cannot be.
     pub async fn wait_until_settled(&self) {
-        let (mut reigning, mut health) = (self.reigning.subscribe(), self.health.subscribe());
+        let (mut serving_term, mut health) =
+            (self.serving_term.subscribe(), self.health.subscribe());
         tokio::select! {
-            _ = reigning.wait_for(Option::is_some) => {}
+            _ = serving_term.wait_for(Option::is_some) => {}
             _ = health.wait_for(|health| health.trouble().is_some()) => {}
         }
     }
@@ -144,20 +145,20 @@ impl Cluster {
         let Some(raft) = self.raft.get() else { return false };
         self.abdicated.fetch_max(term, Ordering::SeqCst);
         _ = raft.trigger().transfer_leader(to).await;
-        if self.ping(to, self.lease()).await.is_ok_and(|report| report.reign > term) {
+        if self.ping(to, self.lease()).await.is_ok_and(|report| report.active_term > term) {
             return true;
         }
         tracing::warn!("the new active has not taken over; standing for election again");
         self.stand_again(raft, term).await;
         let deadline = Instant::now() + self.lease() * 8;
-        let mut reigning = self.reigning.subscribe();
+        let mut serving_term = self.serving_term.subscribe();
         while Instant::now() < deadline {
-            let resumed = reigning.wait_for(|reign| *reign > Some(term));
+            let resumed = serving_term.wait_for(|active_term| *active_term > Some(term));
             if timeout(self.lease() / 2, resumed).await.is_ok() {
                 break;
             }
             if let Some(active) =
-                self.members().iter().find(|peer| peer.reign() > term && peer.id != self.id())
+                self.members().iter().find(|peer| peer.active_term() > term && peer.id != self.id())
             {
                 return active.id == to;
             }

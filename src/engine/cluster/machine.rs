@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use super::codec::{self, Applied, Entry, LogId};
 use super::health::Health;
 use super::pace::Pace;
-use super::{Types, Verdict};
+use super::{EntryEffect, Types};
 use crate::engine::store::{Committed, Head, Image, Staged, Store, Table, View, blocking};
 use crate::process::faults;
 use crate::proto::internal::{Batch, Change, Txn};
@@ -148,7 +148,7 @@ fn apply_entries(
     view: &View,
     entries: &[Opened],
     checker: &mut Checker,
-) -> io::Result<Vec<Verdict>> {
+) -> io::Result<Vec<EntryEffect>> {
     let mut applied = codec::decode_applied(&view.head().applied)?;
     let (mut verdicts, mut committed, mut terms) = (Vec::new(), Vec::new(), Vec::new());
     let mut feature_level = 1;
@@ -165,7 +165,7 @@ fn apply_entries(
         let txns = opened.txns(view.head().sequence + committed.len() as u64);
         committed.extend(txns.unwrap_or_default().iter().map(|txn| Committed { txn, is_own }));
         terms.resize(committed.len(), entry.log_id.leader_id.term);
-        verdicts.push(if txns.is_some() { Verdict::Applied } else { Verdict::Skipped });
+        verdicts.push(if txns.is_some() { EntryEffect::Applied } else { EntryEffect::Skipped });
     }
     let mut mismatched = false;
     let compare = |txn: usize, head: &Head| {

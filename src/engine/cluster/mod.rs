@@ -76,15 +76,15 @@ use machine::{Machine, Paces};
 pub(crate) use members::MemberChange;
 pub(crate) use peers::Peer;
 use peers::Peers;
-pub(crate) use proposal::{Batch, Failure};
-use proposal::{Proposal, Verdict};
+pub(crate) use proposal::{Batch, ProposalError};
+use proposal::{EntryEffect, Proposal};
 pub(crate) use refound::restore;
 use reports::LevelOnDisk;
 
 openraft::declare_raft_types!(
     Types:
         D = Proposal,
-        R = Verdict,
+        R = EntryEffect,
         Node = Member,
         LeaderId = leader_id_std::LeaderId<u64, u64>,
 );
@@ -151,7 +151,7 @@ pub(crate) struct Shared {
     /// The latest term whose lease this node has given up.
     abdicated: AtomicU64,
     /// The term in which this node takes writes, as the engine last said.
-    reigning: watch::Sender<Option<u64>>,
+    serving_term: watch::Sender<Option<u64>>,
     /// The log is committed, and on disk at another site, up to this index.
     site_index: watch::Sender<u64>,
     /// Since when this node, as the leader, has had entries that it gets no majority for.
@@ -199,7 +199,7 @@ impl Cluster {
             started: Instant::now(),
             votes_from: Instant::now() + Duration::from_millis(promised_ms.into()),
             abdicated: AtomicU64::new(0),
-            reigning: watch::Sender::new(None),
+            serving_term: watch::Sender::new(None),
             site_index: watch::Sender::new(0),
             uncommitted_since: Mutex::default(),
             changing_members: tokio::sync::Mutex::default(),

@@ -60,11 +60,11 @@ impl Peer {
 
     /// The active among `members`. Their reports are of different ages, so several may claim to be.
     pub fn active_among(members: &[Self]) -> Option<&Self> {
-        members.iter().filter(|peer| peer.reign() > 0).max_by_key(|peer| peer.reign())
+        members.iter().filter(|peer| peer.active_term() > 0).max_by_key(|peer| peer.active_term())
     }
 
-    pub(super) fn reign(&self) -> u64 {
-        self.report.as_ref().map_or(0, |report| report.reign)
+    pub(super) fn active_term(&self) -> u64 {
+        self.report.as_ref().map_or(0, |report| report.active_term)
     }
 }
 
@@ -199,12 +199,12 @@ impl Cluster {
 
     /// Whether this node is the active, or was in contact with it at the last ping.
     pub fn has_active(&self) -> bool {
-        self.is_active() || self.peers.reports().iter().any(|(_, report)| report.reign > 0)
+        self.is_active() || self.peers.reports().iter().any(|(_, report)| report.active_term > 0)
     }
 
     /// The active's level at the last ping, if another node is the active.
     pub fn level_of_active(&self) -> Option<u64> {
-        let reports = self.peers.reports().into_iter().filter(|(_, report)| report.reign > 0);
+        let reports = self.peers.reports().into_iter().filter(|(_, report)| report.active_term > 0);
         reports.map(|(_, report)| report.level).max()
     }
 

@@ -76,14 +76,14 @@ impl fmt::Debug for Proposal {
 
 /// What the state machine did with a committed entry.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Verdict {
+pub(super) enum EntryEffect {
     Applied,
     Skipped,
 }
 
 /// Why a proposal has no known place in the database.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Failure {
+pub(crate) enum ProposalError {
     NotWritten,
     Unknown,
 }
@@ -99,11 +99,11 @@ pub(crate) struct Outcome(oneshot::Receiver<ClientWriteResult<Types>>);
 
 impl Outcome {
     /// The entry's index, once it is committed and applied on this node.
-    pub async fn wait(self) -> Result<u64, Failure> {
+    pub async fn wait(self) -> Result<u64, ProposalError> {
         match self.0.await {
-            Ok(Ok(written)) if written.data == Verdict::Applied => Ok(written.log_id.index),
-            Ok(Ok(_) | Err(ClientWriteError::ForwardToLeader(_))) => Err(Failure::NotWritten),
-            Ok(Err(_)) | Err(_) => Err(Failure::Unknown),
+            Ok(Ok(written)) if written.data == EntryEffect::Applied => Ok(written.log_id.index),
+            Ok(Ok(_) | Err(ClientWriteError::ForwardToLeader(_))) => Err(ProposalError::NotWritten),
+            Ok(Err(_)) | Err(_) => Err(ProposalError::Unknown),
         }
     }
 }

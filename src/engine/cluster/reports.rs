@@ -74,7 +74,7 @@ impl Cluster {
         Report {
             hello: state.own.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
-            reign: self.reign().unwrap_or(0),
+            active_term: self.active_term().unwrap_or(0),
             level: head.level,
             sequence: head.sequence,
             checksum: head.tallies.checksum_of(Table::is_data),

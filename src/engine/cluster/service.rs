@@ -129,7 +129,11 @@ impl Replication for Cluster {
         }
         if await_active_ms > 0 {
             let wait = Duration::from_millis(await_active_ms.into()).min(AWAIT_ACTIVE_MAX);
-            _ = tokio::time::timeout(wait, self.wait_for_reign(|reign| reign.is_some())).await;
+            _ = tokio::time::timeout(
+                wait,
+                self.wait_for_active_term(|active_term| active_term.is_some()),
+            )
+            .await;
         }
         Ok(Response::new(self.report()))
     }

@@ -136,7 +136,7 @@ impl Store {
     }
 
     /// A view that may be kept for long. If old views hold much memory, this one is made to hold little.
-    pub async fn lasting_view(&self) -> Result<View> {
+    pub async fn long_read_view(&self) -> Result<View> {
         let (held, limit) = (self.0.buffer.held_bytes(&[]), self.0.buffer_bytes);
         if held >= limit && memory_bytes(&self.view().layers.runs) > limit / 64 {
             let store = self.clone();

@@ -25,12 +25,12 @@ const TRIM_RECORDS_MAX: usize = 100_000;
 
 /// Where a transaction stands: the level and the sequence number that it left.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
-pub(crate) struct Position {
+pub(crate) struct HistoryPosition {
     pub level: u64,
     pub sequence: u64,
 }
 
-impl Position {
+impl HistoryPosition {
     fn key(self) -> [u8; 17] {
         let mut key = [PREFIX; 17];
         key[1..].copy_from_slice([self.level, self.sequence].map(u64::to_be_bytes).as_flattened());
@@ -78,7 +78,7 @@ fn put_field(tag: u32, field: &[u8], bytes: &mut Vec<u8>) {
 /// The transactions of one write to the tables, encoded as they come.
 #[derive(Default)]
 pub(super) struct Recorder {
-    records: Vec<(Position, Vec<u8>)>,
+    records: Vec<(HistoryPosition, Vec<u8>)>,
     txn: Vec<u8>,
 }
 
@@ -114,7 +114,7 @@ impl Recorder {
         let (_, mut record) =
             self.records.pop_if(|(_, record)| record.len() < RECORD_BYTES).unwrap_or_default();
         put_field(if txn.system { OTHERS_FIELD } else { LEVELS_FIELD }, encoded, &mut record);
-        self.records.push((Position { level: *level, sequence: *sequence }, record));
+        self.records.push((HistoryPosition { level: *level, sequence: *sequence }, record));
     }
 
     pub fn records(&self) -> usize {
@@ -169,7 +169,7 @@ impl View {
         let mut undo = Undo { tallies: self.head().tallies.clone(), rows: BTreeMap::new() };
         let (mut reached, mut bytes) = (level, 0);
         if level < self.head().level {
-            self.visit_past(Position::before_level(level + 1), None, |txn, made_level| {
+            self.visit_past(HistoryPosition::before_level(level + 1), None, |txn, made_level| {
                 bytes += txn.encoded_len();
                 if txn.level != reached + u64::from(made_level) || bytes > bytes_max {
                     return Ok(false);
@@ -193,7 +193,7 @@ impl View {
         Ok(self.history(level..level + 1)?.map(|kept| kept.levels[0].checksum))
     }
 
-    fn records_from(&self, position: Position) -> Rows<'_> {
+    fn records_from(&self, position: HistoryPosition) -> Rows<'_> {
         self.scan(&position.key(), &[PREFIX + 1])
     }
 
@@ -202,7 +202,7 @@ impl View {
     /// Given patterns, it leaves out most of those that change no such key, and is much faster.
     pub fn visit_past(
         &self,
-        from: Position,
+        from: HistoryPosition,
         patterns: Option<&[KeyPattern]>,
         mut visit: impl FnMut(past::Txn, bool) -> Result<bool>,
     ) -> Result<()> {
@@ -217,7 +217,7 @@ impl View {
             let mut txns = Vec::from_iter(levels.chain(others.into_iter().map(|txn| (txn, false))));
             txns.sort_by_key(|(txn, _)| txn.sequence);
             for (txn, made_level) in txns {
-                if Position::of(&txn) >= from && !visit(txn, made_level)? {
+                if HistoryPosition::of(&txn) >= from && !visit(txn, made_level)? {
                     return Ok(());
                 }
             }
@@ -228,7 +228,7 @@ impl View {
     /// The first of the `wanted` levels and some that follow it, or `None` if it is not kept.
     pub fn history(&self, wanted: Range<u64>) -> Result<Option<Levels>> {
         let (mut levels, mut bytes) = (Vec::new(), 0);
-        for record in self.records_from(Position::before_level(wanted.start)) {
+        for record in self.records_from(HistoryPosition::before_level(wanted.start)) {
             let (_, record) = record?;
             bytes += record.len();
             // Copies of the changes do not keep the rows that they replaced in memory.
@@ -257,8 +257,8 @@ impl View {
 #[derive(Default)]
 pub(crate) struct HistorySize {
     /// The last record of each stretch, and its bytes.
-    stretches: VecDeque<(Position, usize)>,
-    trimmed_to: Position,
+    stretches: VecDeque<(HistoryPosition, usize)>,
+    trimmed_to: HistoryPosition,
     /// Of the tables that it was counted in.
     generation: u64,
 }
@@ -276,7 +276,8 @@ impl Store {
             let (key, record) = record?;
             let (_, bytes) =
                 size.stretches.pop_back_if(|(_, bytes)| *bytes < RECORD_BYTES).unwrap_or_default();
-            size.stretches.push_back((Position::of_key(&key), bytes + key.len() + record.len()));
+            size.stretches
+                .push_back((HistoryPosition::of_key(&key), bytes + key.len() + record.len()));
         }
         let mut bytes: usize = size.stretches.iter().map(|(_, bytes)| bytes).sum();
         let mut keep_from = size.trimmed_to;
@@ -291,7 +292,8 @@ impl Store {
             if !old.is_empty() {
                 self.add(run.finish(), None)?;
             }
-            size.trimmed_to = old.last().map_or(keep_from, |key| Position::of_key(key).next());
+            size.trimmed_to =
+                old.last().map_or(keep_from, |key| HistoryPosition::of_key(key).next());
         }
         Ok(())
     }

@@ -37,7 +37,7 @@ use tokio::sync::Semaphore;
 pub(crate) use apply::Committed;
 pub(crate) use folder::{Folder, create_durably, rename_durably, replace};
 pub(crate) use head::{Head, Table, Tallies, row_hash};
-pub(crate) use history::{HistorySize, KeyPattern, Position, Undo};
+pub(crate) use history::{HistoryPosition, HistorySize, KeyPattern, Undo};
 pub(crate) use identity::identity;
 pub(crate) use image::{Image, Staged};
 pub(crate) use space::Space;

@@ -99,7 +99,7 @@ async fn views_that_last_keep_a_bounded_share_of_the_buffers_alive() {
     let (store, mut views) = (Store::open_within(folder.path(), 1 << 20).unwrap(), Vec::new());
     for round in 0..20 {
         store.apply_directly(numbered(round * 1000..(round + 1) * 1000), Bytes::new()).unwrap();
-        views.push(store.lasting_view().await.unwrap());
+        views.push(store.long_read_view().await.unwrap());
         store.flush().unwrap();
     }
     let held: usize =

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::{Changes, Demand, Durability, Engine, Holder, Refused, Writer};
+use super::{Changes, Demand, Durability, Engine, LockHolder, Refused, Writer};
 use crate::engine::cluster::Peer;
 
 /// How long a target gets to catch up, while writes go on, unless the caller will wait longer.
@@ -13,7 +13,7 @@ const CATCH_UP_WAIT: Duration = Duration::from_secs(2);
 
 /// How a switchover deals with an open transaction, and with a target that is behind.
 #[derive(Clone, Default)]
-pub(crate) struct Patience {
+pub(crate) struct HandOverOptions {
     pub wait: Duration,
     /// Breaks off a transaction that is still open after `wait`.
     pub force: bool,
@@ -21,7 +21,7 @@ pub(crate) struct Patience {
     pub gone: CancellationToken,
 }
 
-impl Patience {
+impl HandOverOptions {
     pub fn new(wait: Duration, force: bool) -> Self {
         Self { wait, force, gone: CancellationToken::new() }
     }
@@ -30,7 +30,7 @@ impl Patience {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum HandOverError {
     #[error("{}", Refused::Locked(*.0))]
-    Locked(Holder),
+    Locked(LockHolder),
     #[error("the active has a write transaction open")]
     Busy,
     #[error("node {0} has not caught up")]
@@ -53,41 +53,44 @@ impl Engine {
     pub async fn hand_over(
         &self,
         to: Option<u64>,
-        patience: &Patience,
+        how: &HandOverOptions,
     ) -> Result<String, HandOverError> {
-        let reign = self.reign()?;
+        let pipeline = self.pipeline()?;
         let (cluster, lease) = (&self.cluster, self.cluster.lease());
         let target = self.choose_target(to).await?;
-        if !self.catch_up(&target, patience).await {
+        if !self.catch_up(&target, how).await {
             return Err(HandOverError::Behind(target.name));
         }
 
         tracing::info!("handing over to node {}: draining the writes", target.name);
         // A blocking import lets go at its next piece, and resumes on the new active.
-        let _waiting = reign.switchovers.clone();
-        let least =
-            if reign.lock.holder() == Some(Holder::JOB) { CATCH_UP_WAIT } else { Duration::ZERO };
+        let _waiting = pipeline.switchovers.clone();
+        let least = if pipeline.lock.holder() == Some(LockHolder::JOB) {
+            CATCH_UP_WAIT
+        } else {
+            Duration::ZERO
+        };
         let permit = tokio::select! {
             biased;
-            () = patience.gone.cancelled(), if !patience.wait.is_zero() => Some(reign.take(None, least).await?),
-            taken = reign.take(None, patience.wait.max(least)) => match taken {
-                Err(Refused::Locked(_)) if patience.force => None,
+            () = how.gone.cancelled(), if !how.wait.is_zero() => Some(pipeline.take(None, least).await?),
+            taken = pipeline.take(None, how.wait.max(least)) => match taken {
+                Err(Refused::Locked(_)) if how.force => None,
                 permit => Some(permit?),
             },
         };
         let note = self.note.clone();
         let drain = move |writer: &mut Writer| {
             if note.is_empty() {
-                writer.gate_for_all()
+                writer.barrier_for_all()
             } else {
                 writer.commit_system(Changes::with(note))
             }
         };
-        let last = self.run(&reign, drain).await?;
-        last.pass(Demand::new(Durability::Quorum, lease * 2)).await?;
+        let last = self.run(&pipeline, drain).await?;
+        last.wait(Demand::new(Durability::Quorum, lease * 2)).await?;
         if cluster.reaches_other_site() {
             // Only the active learns that another site has a write, so its writers get to hear it first.
-            _ = last.pass(Demand::new(Durability::Site, lease)).await;
+            _ = last.wait(Demand::new(Durability::Site, lease)).await;
         }
         if !cluster.wait_until_matched(target.id, lease).await {
             return Err(HandOverError::Behind(target.name));
@@ -96,7 +99,7 @@ impl Engine {
         let cluster = cluster.clone();
         let transfer = tokio::spawn(async move {
             let _no_writes_meanwhile = permit;
-            cluster.transfer(reign.term, target.id).await
+            cluster.transfer(pipeline.term, target.id).await
         });
         match transfer.await {
             Ok(true) => Ok(target.name),
@@ -132,9 +135,9 @@ impl Engine {
     }
 
     /// Waits until the target has applied what this node has now, so that little is left to drain.
-    async fn catch_up(&self, target: &Peer, patience: &Patience) -> bool {
+    async fn catch_up(&self, target: &Peer, how: &HandOverOptions) -> bool {
         let (goal, start) = (self.store.head().sequence, Instant::now());
-        let is_wanted = || start.elapsed() < patience.wait && !patience.gone.is_cancelled();
+        let is_wanted = || start.elapsed() < how.wait && !how.gone.is_cancelled();
         while start.elapsed() < CATCH_UP_WAIT || is_wanted() {
             let report = self.cluster.ping(target.id, Duration::ZERO).await;
             if report.is_ok_and(|report| report.problem.is_empty() && report.sequence >= goal) {

@@ -14,18 +14,18 @@ use super::Refused;
 
 /// The connection that has a write transaction open.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Holder {
+pub(crate) struct LockHolder {
     pub id: u64,
     pub address: SocketAddr,
 }
 
-impl Holder {
+impl LockHolder {
     /// A blocking import or export. No connection has this id.
     pub const JOB: Self =
         Self { id: 0, address: SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0) };
 }
 
-impl fmt::Display for Holder {
+impl fmt::Display for LockHolder {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match *self {
             Self::JOB => f.write_str("a blocking import or export"),
@@ -38,12 +38,12 @@ impl fmt::Display for Holder {
 pub(super) struct WriteLock {
     /// Tokio's lock serves its waiters in order, readers and writers alike.
     queue: Arc<RwLock<()>>,
-    holder: watch::Sender<Option<Holder>>,
+    holder: watch::Sender<Option<LockHolder>>,
 }
 
 pub(super) enum Permit {
     Shared { _guard: OwnedRwLockReadGuard<()> },
-    Sole { holder: watch::Sender<Option<Holder>>, _guard: OwnedRwLockWriteGuard<()> },
+    Sole { holder: watch::Sender<Option<LockHolder>>, _guard: OwnedRwLockWriteGuard<()> },
 }
 
 impl Drop for Permit {
@@ -55,7 +55,7 @@ impl Drop for Permit {
 }
 
 impl WriteLock {
-    pub fn holder(&self) -> Option<Holder> {
+    pub fn holder(&self) -> Option<LockHolder> {
         *self.holder.borrow()
     }
 
@@ -65,7 +65,11 @@ impl WriteLock {
     }
 
     /// With no `holder` to blame, others wait for the permit however short their own timeout.
-    pub async fn take(&self, holder: Option<Holder>, wait: Duration) -> Result<Permit, Refused> {
+    pub async fn take(
+        &self,
+        holder: Option<LockHolder>,
+        wait: Duration,
+    ) -> Result<Permit, Refused> {
         let _guard = self.within(wait, self.queue.clone().write_owned()).await?;
         self.holder.send_replace(holder);
         Ok(Permit::Sole { holder: self.holder.clone(), _guard })
@@ -96,8 +100,8 @@ impl WriteLock {
 mod tests {
     use super::*;
 
-    fn holder(id: u64) -> Holder {
-        Holder { id, address: ([127, 0, 0, 1], 1).into() }
+    fn holder(id: u64) -> LockHolder {
+        LockHolder { id, address: ([127, 0, 0, 1], 1).into() }
     }
 
     #[tokio::test(start_paused = true)]

@@ -3,20 +3,20 @@
 //! A data model's rules run against a [`Draft`]: the committed tables, then the changes still in
 //! flight, then its own. Committing a draft only *sequences* it, which gives it its level and frees
 //! the lock. Transactions that pile up while the log is being written travel in one entry. A
-//! [`Gate`] tells when one has become durable. What always holds:
+//! [`Barrier`] tells when one has become durable. What always holds:
 //!
 //! - All rules run under one lock, one after another, so transactions are serial.
 //! - Nothing that rests on a change in flight is told to a client before that change is durable.
-//! - All of this state belongs to a reign: one unbroken stretch in which this node is the active.
-//!   If any proposal fails the reign ends, and the next starts from the tables alone.
+//! - All of this state belongs to a [`Pipeline`], which lasts while this node is the active without a break.
+//!   If any proposal fails the pipeline ends, and the next starts from the tables alone.
 
 mod draft;
+mod dry_run;
 mod handover;
 mod key;
 mod lock;
 mod note;
-mod rehearsal;
-mod reign;
+mod pipeline;
 mod ticket;
 mod writer;
 
@@ -31,14 +31,14 @@ use crate::engine::cluster::Cluster;
 use crate::engine::store::{self, Head, Store, View, blocking};
 use crate::proto::internal::Identity;
 pub(crate) use draft::{Changes, Draft, Layered};
-pub(crate) use handover::{HandOverError, Patience};
-pub(crate) use lock::Holder;
+pub(crate) use dry_run::DryRun;
+pub(crate) use handover::{HandOverError, HandOverOptions};
+pub(crate) use lock::LockHolder;
 use lock::Permit;
 pub(crate) use note::{Author, COMMAND_BYTES_MAX, Note};
-pub(crate) use rehearsal::Rehearsal;
-use reign::Reign;
+use pipeline::Pipeline;
 use ticket::Spread;
-pub(crate) use ticket::{Coverage, Demand, Durability, Gate};
+pub(crate) use ticket::{Barrier, Coverage, Demand, Durability};
 pub(crate) use writer::Writer;
 
 const JOBS_MAX: usize = 1024;
@@ -47,7 +47,7 @@ const JOBS_MAX: usize = 1024;
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Refused {
     #[error("{0} has a write transaction open")]
-    Locked(Holder),
+    Locked(LockHolder),
     #[error("this node is not the active")]
     Standby,
     /// Nothing was written.
@@ -65,7 +65,7 @@ type Job = Box<dyn FnOnce() + Send>;
 pub(crate) struct Engine {
     store: Store,
     cluster: Cluster,
-    reign: watch::Receiver<Option<Arc<Reign>>>,
+    pipeline: watch::Receiver<Option<Arc<Pipeline>>>,
     jobs: mpsc::Sender<Job>,
     coverage: watch::Sender<Coverage>,
     note: Note,
@@ -79,11 +79,11 @@ impl Engine {
                 job();
             }
         })?;
-        let (publish, reign) = watch::channel(None);
+        let (publish, pipeline) = watch::channel(None);
         let coverage = watch::Sender::default();
         let spread = Spread { site_index: cluster.site_index(), coverage: coverage.subscribe() };
-        tokio::spawn(reign::succession(store.clone(), cluster.clone(), spread, publish));
-        Ok(Self { store, cluster, reign, jobs, coverage, note: Note::default() })
+        tokio::spawn(pipeline::run_while_active(store.clone(), cluster.clone(), spread, publish));
+        Ok(Self { store, cluster, pipeline, jobs, coverage, note: Note::default() })
     }
 
     /// A clone whose writes to system tables and whose handovers put `note` in the command log.
@@ -96,38 +96,41 @@ impl Engine {
     }
 
     /// Who has a write transaction open, on the active.
-    pub fn holder(&self) -> Option<Holder> {
-        self.reign().ok()?.lock.holder()
+    pub fn holder(&self) -> Option<LockHolder> {
+        self.pipeline().ok()?.lock.holder()
     }
 
     /// How many transactions have a level, but are not committed yet.
     pub fn in_flight(&self) -> u64 {
-        let sequenced = self.reign().map_or(0, |reign| reign.level.load(Ordering::Relaxed));
+        let sequenced =
+            self.pipeline().map_or(0, |pipeline| pipeline.level.load(Ordering::Relaxed));
         sequenced.saturating_sub(self.store.head().level)
     }
 
-    fn reign(&self) -> Result<Arc<Reign>, Refused> {
-        let reign = self.reign.borrow().clone().filter(|reign| reign.holds(&self.cluster));
-        reign.ok_or_else(|| self.cluster.fault().map_or(Refused::Standby, Refused::Unavailable))
+    fn pipeline(&self) -> Result<Arc<Pipeline>, Refused> {
+        let pipeline =
+            self.pipeline.borrow().clone().filter(|pipeline| pipeline.holds(&self.cluster));
+        pipeline.ok_or_else(|| self.cluster.fault().map_or(Refused::Standby, Refused::Unavailable))
     }
 
     /// Waits until this node is the active, and gives what tells when it no longer is.
-    pub async fn next_reign(&self) -> CancellationToken {
-        let mut reigns = self.reign.clone();
-        let lasts =
-            |reign: &Option<Arc<Reign>>| reign.as_ref().is_some_and(|it| !it.ended.is_cancelled());
-        let reign = reigns.wait_for(lasts).await.ok().and_then(|reign| reign.clone());
-        match reign {
-            Some(reign) => reign.ended.child_token(),
+    pub async fn wait_until_active(&self) -> CancellationToken {
+        let mut pipelines = self.pipeline.clone();
+        let lasts = |pipeline: &Option<Arc<Pipeline>>| {
+            pipeline.as_ref().is_some_and(|it| !it.ended.is_cancelled())
+        };
+        let pipeline = pipelines.wait_for(lasts).await.ok().and_then(|pipeline| pipeline.clone());
+        match pipeline {
+            Some(pipeline) => pipeline.ended.child_token(),
             None => std::future::pending().await,
         }
     }
 
     /// Refuses now, while nothing is written, a write that could not become this durable.
     pub async fn admit(&self, demand: Demand) -> Result<(), Refused> {
-        let reign = self.reign()?;
+        let pipeline = self.pipeline()?;
         if demand.durability == Durability::Local {
-            reign.hurry.notify_one();
+            pipeline.propose_now.notify_one();
         }
         self.cluster.check_on_fresh_news(|| self.check_members(demand)).await?;
         if demand.on_cards && !self.coverage.borrow().can_rise {
@@ -153,20 +156,20 @@ impl Engine {
     /// The committed tables. On the active they hold every write acknowledged so far.
     pub async fn view(&self, demand: Demand) -> Result<View, Refused> {
         if demand.durability == Durability::Local
-            && let Ok(reign) = self.reign()
+            && let Ok(pipeline) = self.pipeline()
         {
-            reign.last_logged().pass(demand.committed()).await?;
+            pipeline.last_logged().wait(demand.committed()).await?;
         }
         self.cluster.readable().await.map_err(Refused::Unavailable)?;
         Ok(self.store.view())
     }
 
     /// The same, for a reader that may take long.
-    pub async fn lasting_view(&self, demand: Demand) -> Result<View, Refused> {
+    pub async fn long_read_view(&self, demand: Demand) -> Result<View, Refused> {
         self.view(demand).await?;
         let view = self
             .store
-            .lasting_view()
+            .long_read_view()
             .await
             .map_err(|error| Refused::Unavailable(error.to_string()))?;
         self.cluster.problem().map_or(Ok(view), |problem| Err(Refused::Unavailable(problem)))
@@ -183,18 +186,22 @@ impl Engine {
         blocking(move || Ok((view.head().clone(), store::identity(&view)?))).await
     }
 
-    /// A turn to write without keeping the lock. It waits up to `wait` for an open transaction.
-    pub async fn turn(&self, wait: Duration) -> Result<Turn, Refused> {
-        let reign = self.reign()?;
-        let permit = Arc::new(reign.share(wait).await?);
-        Ok(Turn { engine: self.clone(), reign, permit })
+    /// The write lock, shared with other single writes. It waits up to `wait` for an open transaction.
+    pub async fn lock_shared(&self, wait: Duration) -> Result<WriteGuard, Refused> {
+        let pipeline = self.pipeline()?;
+        let permit = Arc::new(pipeline.share(wait).await?);
+        Ok(WriteGuard { engine: self.clone(), pipeline, permit })
     }
 
-    /// A turn that keeps all other writers out for as long as a clone of it lives.
-    pub async fn hold(&self, holder: Holder, wait: Duration) -> Result<Turn, Refused> {
-        let reign = self.reign()?;
-        let permit = Arc::new(reign.take(Some(holder), wait).await?);
-        Ok(Turn { engine: self.clone(), reign, permit })
+    /// The write lock, which keeps all other writers out for as long as a clone of it lives.
+    pub async fn lock_exclusive(
+        &self,
+        holder: LockHolder,
+        wait: Duration,
+    ) -> Result<WriteGuard, Refused> {
+        let pipeline = self.pipeline()?;
+        let permit = Arc::new(pipeline.take(Some(holder), wait).await?);
+        Ok(WriteGuard { engine: self.clone(), pipeline, permit })
     }
 
     /// Changes system tables, which no open transaction can hold up, and waits for the commit.
@@ -205,12 +212,12 @@ impl Engine {
         demand: Demand,
         write: impl FnOnce(&mut Draft) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
-        let (reign, mut changes) = (self.reign()?, Changes::with(self.note.clone()));
-        let sequenced = self.run(&reign, move |writer| {
+        let (pipeline, mut changes) = (self.pipeline()?, Changes::with(self.note.clone()));
+        let sequenced = self.run(&pipeline, move |writer| {
             writer.attempt(&mut changes, write).map(|value| (value, writer.commit_system(changes)))
         });
-        let (value, gate) = sequenced.await??;
-        gate.pass(demand.committed()).await?;
+        let (value, barrier) = sequenced.await??;
+        barrier.wait(demand.committed()).await?;
         Ok(value)
     }
 
@@ -220,21 +227,26 @@ impl Engine {
     }
 
     /// Opens a transaction that keeps the lock until it ends.
-    pub async fn begin(&self, holder: Holder, wait: Duration) -> Result<WriteTxn, Refused> {
-        Ok(WriteTxn { turn: self.hold(holder, wait).await?, changes: Some(Changes::default()) })
+    pub async fn begin(&self, holder: LockHolder, wait: Duration) -> Result<WriteTxn, Refused> {
+        Ok(WriteTxn {
+            guard: self.lock_exclusive(holder, wait).await?,
+            changes: Some(Changes::default()),
+        })
     }
 
     async fn run<T: Send + 'static>(
         &self,
-        reign: &Arc<Reign>,
+        pipeline: &Arc<Pipeline>,
         work: impl FnOnce(&mut Writer) -> T + Send + 'static,
     ) -> Result<T, Refused> {
-        reign.wait_for_room().await?;
+        pipeline.wait_for_room().await?;
         let (reply, result) = oneshot::channel();
-        let (reign, store, cluster) = (reign.clone(), self.store.clone(), self.cluster.clone());
+        let (pipeline, store, cluster) =
+            (pipeline.clone(), self.store.clone(), self.cluster.clone());
         let job = move || {
             // Checked here, so that the rules see the latest data there is anywhere.
-            let outcome = reign.holds(&cluster).then(|| work(&mut Writer::new(&reign, &store)));
+            let outcome =
+                pipeline.holds(&cluster).then(|| work(&mut Writer::new(&pipeline, &store)));
             _ = reply.send(outcome);
         };
         self.jobs.send(Box::new(job)).await.map_err(|_| Refused::Standby)?;
@@ -243,16 +255,17 @@ impl Engine {
     }
 }
 
+/// The right to run rules and sequence transactions.
 #[derive(Clone)]
-pub(crate) struct Turn {
+pub(crate) struct WriteGuard {
     engine: Engine,
-    reign: Arc<Reign>,
+    pipeline: Arc<Pipeline>,
     permit: Arc<Permit>,
 }
 
-impl Turn {
+impl WriteGuard {
     pub fn is_in_the_way_of_a_switchover(&self) -> bool {
-        Arc::strong_count(&self.reign.switchovers) > 1
+        Arc::strong_count(&self.pipeline.switchovers) > 1
     }
 
     /// The same for work of microseconds, which is spared the way to the writer thread if it can be.
@@ -260,10 +273,10 @@ impl Turn {
         self,
         work: impl FnOnce(&mut Writer) -> T + Send + 'static,
     ) -> Result<T, Refused> {
-        self.reign.wait_for_room().await?;
-        if let Some(mut writer) = Writer::on_runtime(&self.reign, &self.engine.store) {
+        self.pipeline.wait_for_room().await?;
+        if let Some(mut writer) = Writer::on_runtime(&self.pipeline, &self.engine.store) {
             return self
-                .reign
+                .pipeline
                 .holds(&self.engine.cluster)
                 .then(|| work(&mut writer))
                 .ok_or(Refused::Standby);
@@ -281,21 +294,21 @@ impl Turn {
             let _held_until_sequenced = permit;
             work(writer)
         };
-        self.engine.run(&self.reign, work).await
+        self.engine.run(&self.pipeline, work).await
     }
 }
 
 /// An open transaction. It owns the write lock, and dropping it rolls it back.
 pub(crate) struct WriteTxn {
-    turn: Turn,
+    guard: WriteGuard,
     /// `None` once the transaction has failed.
     changes: Option<Changes>,
 }
 
 impl WriteTxn {
-    /// Tells when the transaction can no longer commit, since its reign has ended.
+    /// Tells when the transaction can no longer commit, since its pipeline has ended.
     pub fn broken_off(&self) -> CancellationToken {
-        self.turn.reign.ended.child_token()
+        self.guard.pipeline.ended.child_token()
     }
 
     pub async fn run<T: Send + 'static>(
@@ -304,24 +317,25 @@ impl WriteTxn {
     ) -> Result<T, Refused> {
         let mut changes = self.changes.take().ok_or(Refused::Standby)?;
         let work = move |writer: &mut Writer| (work(writer, &mut changes), changes);
-        let (result, changes) = self.turn.engine.run(&self.turn.reign, work).await?;
+        let (result, changes) = self.guard.engine.run(&self.guard.pipeline, work).await?;
         self.changes = Some(changes);
         Ok(result)
     }
 
     /// The tables as this transaction sees them.
     pub async fn view(&mut self, demand: Demand) -> Result<Layered, Refused> {
-        let (gate, changes) = self.run(|writer, changes| (writer.gate(), changes.clone())).await?;
-        gate.pass(demand.committed()).await?;
-        let view = self.turn.engine.store.view();
+        let (barrier, changes) =
+            self.run(|writer, changes| (writer.barrier(), changes.clone())).await?;
+        barrier.wait(demand.committed()).await?;
+        let view = self.guard.engine.store.view();
         // Had another node taken over, the view could hold writes that this transaction never saw.
-        let unbroken = self.turn.reign.holds(&self.turn.engine.cluster);
+        let unbroken = self.guard.pipeline.holds(&self.guard.engine.cluster);
         unbroken.then(|| Layered::new(view, changes)).ok_or(Refused::Standby)
     }
 
     /// Gives the transaction's level, or `None` if no command in it succeeded.
-    pub async fn commit(self) -> Result<(Option<u64>, Gate), Refused> {
+    pub async fn commit(self) -> Result<(Option<u64>, Barrier), Refused> {
         let changes = self.changes.ok_or(Refused::Standby)?;
-        self.turn.run(|writer| writer.commit(changes)).await
+        self.guard.run(|writer| writer.commit(changes)).await
     }
 }

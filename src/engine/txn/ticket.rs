@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::Refused;
-use crate::engine::cluster::Failure;
+use crate::engine::cluster::ProposalError;
 use crate::process::faults;
 use crate::values::keywords;
 
@@ -66,7 +66,7 @@ pub(super) enum Progress {
     Committed {
         index: u64,
     },
-    Failed(Failure),
+    Failed(ProposalError),
 }
 
 /// Follows one batch of transactions.
@@ -83,7 +83,7 @@ impl Ticket {
 
 /// Holds an answer back until what it rests on is durable.
 #[derive(Clone)]
-pub(crate) struct Gate {
+pub(crate) struct Barrier {
     ticket: Option<Arc<Ticket>>,
     /// The level that the answer rests on.
     level: u64,
@@ -92,7 +92,7 @@ pub(crate) struct Gate {
     since: Instant,
 }
 
-impl Gate {
+impl Barrier {
     pub(super) fn new(ticket: Option<Arc<Ticket>>, level: u64, wrote: bool) -> Self {
         Self { ticket, level, wrote, since: Instant::now() }
     }
@@ -102,13 +102,13 @@ impl Gate {
         Self::new(self.ticket.clone(), self.level, false)
     }
 
-    /// Whether [`Self::pass`] would succeed at once.
+    /// Whether [`Self::wait`] would succeed at once.
     pub fn is_open(&self, demand: Demand) -> bool {
         self.outcome(demand) == Some(Ok(()))
     }
 
     /// `None` if it is too early to say.
-    fn outcome(&self, demand: Demand) -> Option<Result<(), Failure>> {
+    fn outcome(&self, demand: Demand) -> Option<Result<(), ProposalError>> {
         let Some(ticket) = &self.ticket else { return Some(Ok(())) };
         let progress = *ticket.progress.borrow();
         let met = match progress {
@@ -126,7 +126,7 @@ impl Gate {
         met.then_some(Ok(()))
     }
 
-    async fn wait(&self, ticket: &Ticket, demand: Demand) -> Result<(), Failure> {
+    async fn settled(&self, ticket: &Ticket, demand: Demand) -> Result<(), ProposalError> {
         let (mut progress, mut spread) = (ticket.progress.subscribe(), ticket.spread.clone());
         loop {
             if let Some(outcome) = self.outcome(demand) {
@@ -140,17 +140,21 @@ impl Gate {
         }
     }
 
-    /// The timeout counts from when the gate was made.
-    pub async fn pass(&self, demand: Demand) -> Result<(), Refused> {
+    /// The timeout counts from when the barrier was made.
+    pub async fn wait(&self, demand: Demand) -> Result<(), Refused> {
         let Some(ticket) = self.ticket.as_ref().filter(|_| !self.is_open(demand)) else {
             return Ok(());
         };
         let unknown = |why: &str| Refused::Unknown(format!("{why}: the outcome is unknown"));
         let durability = if demand.on_cards { Durability::Dsm } else { demand.durability };
-        match (timeout_at(self.since + demand.timeout, self.wait(ticket, demand)).await, self.wrote)
-        {
+        match (
+            timeout_at(self.since + demand.timeout, self.settled(ticket, demand)).await,
+            self.wrote,
+        ) {
             (Ok(Ok(())), _) => Ok(()),
-            (Ok(Err(Failure::Unknown)), true) => Err(unknown("this node stopped being the active")),
+            (Ok(Err(ProposalError::Unknown)), true) => {
+                Err(unknown("this node stopped being the active"))
+            }
             (Ok(Err(_)), _) => Err(Refused::Standby),
             (Err(_), true) => {
                 Err(unknown(&format!("the write did not reach durability {durability} in time")))

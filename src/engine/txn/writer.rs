@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::Gate;
+use super::Barrier;
 use super::draft::{Changes, Draft};
 use super::key::Key;
-use super::reign::Reign;
+use super::pipeline::Pipeline;
 use super::ticket::Ticket;
 use crate::engine::store::{self, Head, Read, Rows, Store, Table, View};
 use crate::proto::internal as pb;
@@ -56,27 +56,27 @@ impl Tail {
 
 /// The sole right to sequence transactions, lent to one piece of work at a time.
 pub(crate) struct Writer<'a> {
-    reign: &'a Reign,
+    pipeline: &'a Pipeline,
     tail: MutexGuard<'a, Tail>,
     view: View,
 }
 
 impl<'a> Writer<'a> {
-    pub(super) fn new(reign: &'a Reign, store: &Store) -> Self {
-        let tail = reign.tail.lock();
-        Self::over(reign, tail, store.view())
+    pub(super) fn new(pipeline: &'a Pipeline, store: &Store) -> Self {
+        let tail = pipeline.tail.lock();
+        Self::over(pipeline, tail, store.view())
     }
 
     /// For brief work in an async task, if no other work is running.
-    pub(super) fn on_runtime(reign: &'a Reign, store: &Store) -> Option<Self> {
-        let tail = reign.tail.try_lock()?;
-        Some(Self::over(reign, tail, store.view().on_runtime()))
+    pub(super) fn on_runtime(pipeline: &'a Pipeline, store: &Store) -> Option<Self> {
+        let tail = pipeline.tail.try_lock()?;
+        Some(Self::over(pipeline, tail, store.view().on_runtime()))
     }
 
     /// The view must have been taken under the lock, so that it has all that others have forgotten.
-    fn over(reign: &'a Reign, mut tail: MutexGuard<'a, Tail>, view: View) -> Self {
+    fn over(pipeline: &'a Pipeline, mut tail: MutexGuard<'a, Tail>, view: View) -> Self {
         tail.forget_through(view.head().sequence);
-        Self { reign, tail, view }
+        Self { pipeline, tail, view }
     }
 
     /// Runs one command of a transaction. If it fails, `changes` are as they were.
@@ -93,36 +93,36 @@ impl<'a> Writer<'a> {
         self.tail.head.level
     }
 
-    /// Whether so much is in flight that work which could go on should give up its turn.
+    /// Whether so much is in flight that work which could go on should give up the lock.
     pub fn is_backed_up(&self) -> bool {
-        self.reign.is_backed_up()
+        self.pipeline.is_backed_up()
     }
 
     /// For an answer that changed nothing, but rests on what has been sequenced so far.
-    pub fn gate(&self) -> Gate {
-        Gate::new(Some(self.tail.ticket.clone()), self.tail.head.level, false)
+    pub fn barrier(&self) -> Barrier {
+        Barrier::new(Some(self.tail.ticket.clone()), self.tail.head.level, false)
     }
 
     /// Opens once everything sequenced so far is as durable as its writers could ask.
-    pub(super) fn gate_for_all(&self) -> Gate {
-        Gate::new(Some(self.tail.ticket.clone()), self.tail.head.level, true)
+    pub(super) fn barrier_for_all(&self) -> Barrier {
+        Barrier::new(Some(self.tail.ticket.clone()), self.tail.head.level, true)
     }
 
     /// Sequences a transaction and gives its level, or `None` if no command in it succeeded.
-    pub fn commit(&mut self, changes: Changes) -> (Option<u64>, Gate) {
+    pub fn commit(&mut self, changes: Changes) -> (Option<u64>, Barrier) {
         if changes.commands() == 0 {
-            return (None, self.gate());
+            return (None, self.barrier());
         }
-        let gate = self.sequence(changes, false);
-        (Some(self.tail.head.level), gate)
+        let barrier = self.sequence(changes, false);
+        (Some(self.tail.head.level), barrier)
     }
 
     /// Sequences changes to system tables, which make no new level.
-    pub fn commit_system(&mut self, changes: Changes) -> Gate {
+    pub fn commit_system(&mut self, changes: Changes) -> Barrier {
         self.sequence(changes, true)
     }
 
-    fn sequence(&mut self, changes: Changes, system: bool) -> Gate {
+    fn sequence(&mut self, changes: Changes, system: bool) -> Barrier {
         let (txn, difference) = changes.into_txn();
         let tail = &mut *self.tail;
         let predecessor = tail.head.sequence;
@@ -130,7 +130,7 @@ impl<'a> Writer<'a> {
         tail.head.level += u64::from(!system);
         tail.head.tallies.add(&difference);
         let txn = pb::Txn { checksum: tail.head.tallies.checksum(), system, ..txn };
-        tail.ticket = self.reign.enqueue(predecessor, &txn);
+        tail.ticket = self.pipeline.enqueue(predecessor, &txn);
         for pb::Change { key, value, is_new } in txn.changes {
             assert!(!system || Table::of(&key).is_system(), "data changed without the write lock");
             let key = Key::new(&key);
@@ -143,15 +143,15 @@ impl<'a> Writer<'a> {
             tail.rows.insert(key.clone(), (tail.head.sequence, value));
             tail.written.push_back((tail.head.sequence, key));
         }
-        self.gate_for_all()
+        self.barrier_for_all()
     }
 }
 
 impl Drop for Writer<'_> {
     fn drop(&mut self) {
-        self.reign.level.store(self.tail.head.level, Ordering::Relaxed);
+        self.pipeline.level.store(self.tail.head.level, Ordering::Relaxed);
         // Only now, so that all that one piece of work commits can share an entry.
-        self.reign.wake_proposer();
+        self.pipeline.wake_proposer();
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::records::{Dn, Imei, Imsi, Usage};
 use crate::engine::store;
-use crate::engine::txn::{HandOverError, Holder, Refused};
+use crate::engine::txn::{HandOverError, LockHolder, Refused};
 use crate::front::Verdict;
 use crate::front::refusal::codes;
 use crate::values::{Number, Span};
@@ -73,7 +73,7 @@ pub(crate) enum Detail {
     ImsiRange(Span<Imsi>),
     Blocklisted(Span<Number>),
     Usage(Usage),
-    Holder(Holder),
+    Holder(LockHolder),
 }
 
 /// A command that failed, and so changed nothing.

@@ -8,7 +8,7 @@ use crate::harness::{Cluster, Load, eventually, field};
 /// Long enough for several elections, to see that none happens.
 const QUIET: Duration = Duration::from_secs(4);
 
-fn reigns(cluster: &Cluster) -> usize {
+fn takeovers(cluster: &Cluster) -> usize {
     cluster.nodes.iter().map(|node| node.log().matches("this node is the active").count()).sum()
 }
 
@@ -55,7 +55,7 @@ fn a_killed_active_is_replaced_and_its_return_disturbs_nobody() {
     load.goes_on();
     cluster[0].kill();
     load.goes_on();
-    let (active, before) = (cluster.active(), reigns(&cluster));
+    let (active, before) = (cluster.active(), takeovers(&cluster));
     assert_eq!(cluster.member(active, 0)["side"], "unreachable");
 
     cluster[0].launch();
@@ -66,7 +66,7 @@ fn a_killed_active_is_replaced_and_its_return_disturbs_nobody() {
     load.goes_on();
     load.check(&cluster[active]);
     cluster.in_step();
-    assert_eq!((cluster.active(), reigns(&cluster)), (active, before));
+    assert_eq!((cluster.active(), takeovers(&cluster)), (active, before));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::Style;
 use super::print::Reply;
-use crate::engine::txn::{Demand, Gate, Refused};
+use crate::engine::txn::{Barrier, Demand, Refused};
 use crate::front::{Exchanges, Front, Origin, Outbox};
 use crate::models::epap::Code;
 
@@ -20,8 +20,8 @@ pub(super) const REPLY: &str = "rsp";
 pub(super) struct Answer {
     pub iid: Option<u32>,
     pub reply: Reply,
-    /// If the gate does not open, its refusal is sent in place of the reply.
-    pub gate: Option<Gate>,
+    /// If the barrier does not open, its refusal is sent in place of the reply.
+    pub barrier: Option<Barrier>,
     /// For the error log. If it is empty, nothing is logged.
     pub request: String,
     /// The commands of the transaction that the request ends, which are logged with it.
@@ -35,7 +35,7 @@ impl Answer {
         Self {
             iid,
             reply,
-            gate: None,
+            barrier: None,
             request: String::new(),
             earlier: Vec::new(),
             ends_txn: false,
@@ -79,9 +79,9 @@ impl<'a, W: AsyncWrite + Unpin> Responder<'a, W> {
     pub async fn respond(mut self) -> io::Result<()> {
         while let Some(mut group) = self.next_group().await {
             for answer in std::mem::take(&mut group.answers) {
-                let Answer { iid, mut reply, gate, request, mut earlier, ends_txn } = answer;
-                if let Some(gate) = gate.filter(|gate| !gate.is_open(group.demand))
-                    && let Err(refused) = self.pass(&gate, group.demand).await?
+                let Answer { iid, mut reply, barrier, request, mut earlier, ends_txn } = answer;
+                if let Some(barrier) = barrier.filter(|barrier| !barrier.is_open(group.demand))
+                    && let Err(refused) = self.wait(&barrier, group.demand).await?
                 {
                     reply = Style::default().refusal(&refused.into());
                 }
@@ -111,13 +111,13 @@ impl<'a, W: AsyncWrite + Unpin> Responder<'a, W> {
     }
 
     /// Reports go on meanwhile, unless they stand behind other replies.
-    async fn pass(&mut self, gate: &Gate, demand: Demand) -> io::Result<Result<(), Refused>> {
-        let mut passing = std::pin::pin!(gate.pass(demand));
+    async fn wait(&mut self, barrier: &Barrier, demand: Demand) -> io::Result<Result<(), Refused>> {
+        let mut waiting = std::pin::pin!(barrier.wait(demand));
         loop {
             self.outbox.flush().await?;
             tokio::select! {
                 biased;
-                passed = &mut passing => return Ok(passed),
+                passed = &mut waiting => return Ok(passed),
                 Some(group) = self.queue.recv(), if self.next.is_none() => {
                     if group.label == REPLY {
                         self.next = Some(group);

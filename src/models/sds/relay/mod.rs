@@ -105,7 +105,8 @@ impl Relay {
         let Front { engine, settings, .. } = &*self.front;
         loop {
             settings.wait_for(|settings| !settings.relay_to.0.is_empty()).await;
-            let (reign, servers) = (engine.next_reign().await, settings.get().relay_to.0.clone());
+            let (stepped_down, servers) =
+                (engine.wait_until_active().await, settings.get().relay_to.0.clone());
             let _turn = self.turn.lock().await;
             *self.progress.lock() = Progress::default();
             let keep_up = async {
@@ -117,7 +118,7 @@ impl Relay {
             };
             tokio::select! {
                 biased;
-                () = reign.cancelled() => {}
+                () = stepped_down.cancelled() => {}
                 () = self.interrupt.notified() => {}
                 () = settings.wait_for(|settings| settings.relay_to.0 != servers) => {}
                 () = keep_up, if !servers.is_empty() => {}

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::{KINDS, Map};
-use crate::engine::store::{Position, Read, Result, View};
+use crate::engine::store::{HistoryPosition, Read, Result, View};
 use crate::models::sds::records::key::{Key, Kind};
 use crate::models::sds::records::{self, Destinations, Value};
 use crate::proto::internal::{Note, RelayState, past};
@@ -81,7 +81,7 @@ impl Step {
     /// The numbers that the next levels changed, with their destinations before and after.
     fn read_log(&mut self, view: &View) -> Result<Vec<(Key, Destinations)>> {
         let (first, head, mut routes) = (self.state.level + 1, view.head().level, Vec::new());
-        view.visit_past(Position::before_level(first), None, |txn, made_level| {
+        view.visit_past(HistoryPosition::before_level(first), None, |txn, made_level| {
             if made_level && txn.level == self.state.level + 1 {
                 txn.changes.into_iter().try_for_each(|change| self.take(change, &mut routes))?;
                 (self.state.level, self.reached_ms) =

@@ -12,7 +12,7 @@ use super::response::Response;
 use crate::bulk::Failure;
 use crate::engine::store::Read;
 use crate::engine::txn::{
-    Author, Changes, Demand, Gate, Holder, Layered, Refused, WriteTxn, Writer,
+    Author, Barrier, Changes, Demand, Layered, LockHolder, Refused, WriteTxn, Writer,
 };
 use crate::front::settings::{Access, Settings};
 use crate::front::{Exchanges, Front, Origin, Registration, Trace};
@@ -27,12 +27,12 @@ pub(super) struct Session<'a> {
     registration: Registration,
     author: Author,
     /// The term in which the node was the active when the client connected, if it was.
-    reigning: Option<u64>,
+    active_term: Option<u64>,
     txn: Txn<'a>,
     /// The commands of the transaction that the request in hand has committed.
     committed: Vec<String>,
     /// A read waits for this, so that the client sees what it sent before.
-    last_write: Option<Gate>,
+    last_write: Option<Barrier>,
 }
 
 enum Txn<'a> {
@@ -52,7 +52,7 @@ enum Txn<'a> {
 pub(super) struct Pending<'a> {
     response: Response,
     /// If it does not open, its refusal is sent in place of the answer.
-    gate: Option<Gate>,
+    barrier: Option<Barrier>,
     ends_txn: bool,
     /// What the error log gets with the request, if that fails.
     earlier: Vec<String>,
@@ -66,13 +66,13 @@ pub(super) struct Pending<'a> {
 
 impl Pending<'_> {
     pub fn is_ready(&self) -> bool {
-        self.gate.as_ref().is_none_or(|gate| gate.is_open(self.demand))
+        self.barrier.as_ref().is_none_or(|barrier| barrier.is_open(self.demand))
     }
 
     pub async fn settle(self) -> Response {
         let mut response = self.response;
-        if let Some(gate) = self.gate
-            && let Err(refused) = gate.pass(self.demand).await
+        if let Some(barrier) = self.barrier
+            && let Err(refused) = barrier.wait(self.demand).await
         {
             let refusal = Refusal::from(refused);
             response
@@ -107,7 +107,7 @@ impl Refusal {
 }
 
 /// What a request gives: its outcome, the answers in it if it is a block, and what those rest on.
-type Ran = (Result<Done>, Option<Vec<Response>>, Option<Gate>);
+type Ran = (Result<Done>, Option<Vec<Response>>, Option<Barrier>);
 
 impl<'a> Session<'a> {
     /// `None` if there are too many.
@@ -120,14 +120,15 @@ impl<'a> Session<'a> {
             );
             return None;
         };
-        let (author, reigning) = (origin.actor(registration.id).into(), front.cluster.reign());
+        let (author, active_term) =
+            (origin.actor(registration.id).into(), front.cluster.active_term());
         Some(Self {
             front,
             origin,
             exchanges,
             registration,
             author,
-            reigning,
+            active_term,
             txn: Txn::None,
             committed: Vec::new(),
             last_write: None,
@@ -136,7 +137,7 @@ impl<'a> Session<'a> {
 
     /// `None` if the connection must end instead: a client of the active is not left on a standby.
     pub async fn wait_for<T>(&mut self, message: impl Future<Output = Option<T>>) -> Option<T> {
-        let (front, reigning) = (self.front, self.reigning);
+        let (front, active_term) = (self.front, self.active_term);
         let mut message = std::pin::pin!(message);
         let mut idle = std::pin::pin!(sleep(front.settings.get().sds_idle_timeout_s.duration()));
         loop {
@@ -147,7 +148,7 @@ impl<'a> Session<'a> {
             tokio::select! {
                 biased;
                 () = front.stopping.cancelled() => return None,
-                () = front.cluster.wait_for_reign(|now| now != reigning), if reigning.is_some() => return None,
+                () = front.cluster.wait_for_active_term(|now| now != active_term), if active_term.is_some() => return None,
                 () = async { sleep_until(until.unwrap_or_else(Instant::now)).await }, if until.is_some() => {
                     self.roll_back(Txn::TimedOut, "it was open for longer than sds_txn_lifetime_s");
                 }
@@ -181,15 +182,15 @@ impl<'a> Session<'a> {
             (Ok(Body::Write(_) | Body::Block(_)), Txn::None) | (Ok(Body::Commit), Txn::Open { .. })
         );
         let ran = async { self.run(body?, &head, wait, gone).await }.await;
-        let (outcome, parts, gate) = ran.unwrap_or_else(|refusal| (Err(refusal), None, None));
-        if gate.is_some() {
-            self.last_write.clone_from(&gate);
+        let (outcome, parts, barrier) = ran.unwrap_or_else(|refusal| (Err(refusal), None, None));
+        if barrier.is_some() {
+            self.last_write.clone_from(&barrier);
         }
         let Self { front, origin, exchanges, .. } = *self;
         let (demand, connection) = (front.settings.get().demand(), self.registration.id);
         Pending {
             response: Response { head, outcome, parts },
-            gate,
+            barrier,
             ends_txn,
             earlier: std::mem::take(&mut self.committed),
             since,
@@ -212,7 +213,7 @@ impl<'a> Session<'a> {
         match (body, &mut self.txn) {
             (Body::Start, Txn::Open { .. }) => Err(Code::ActiveTxn.into()),
             (Body::Start, _) => {
-                let holder = Holder { id: self.registration.id, address: self.origin.address };
+                let holder = LockHolder { id: self.registration.id, address: self.origin.address };
                 let (txn, settings) =
                     self.lock(wait, gone, |wait| engine.begin(holder, wait)).await?;
                 let until = settings
@@ -253,11 +254,11 @@ impl<'a> Session<'a> {
             Ok(txn.commit().await?)
         }
         .await;
-        let (_, gate) = sequenced.inspect_err(|refusal| {
+        let (_, barrier) = sequenced.inspect_err(|refusal| {
             trace.roll_back(&format!("its commit got {}", Failure::from(refusal.clone())))
         })?;
         self.committed = trace.commit();
-        Ok((Ok(Done::default()), None, Some(gate)))
+        Ok((Ok(Done::default()), None, Some(barrier)))
     }
 
     /// The settings, if they let this connection write.
@@ -285,13 +286,14 @@ impl<'a> Session<'a> {
         if let Txn::Open { txn, .. } = &mut self.txn {
             return Ok(txn.view(demand).await?.on_runtime());
         }
-        if let Some(gate) = self.last_write.take() {
+        if let Some(barrier) = self.last_write.take() {
             // If it fails, its own answer says so.
-            _ = gate.pass(demand.committed()).await;
+            _ = barrier.wait(demand.committed()).await;
         }
         let view = self.front.engine.view(demand).await?;
-        Code::StandbySide
-            .unless(self.reigning.is_none() || self.reigning == self.front.cluster.reign())?;
+        Code::StandbySide.unless(
+            self.active_term.is_none() || self.active_term == self.front.cluster.active_term(),
+        )?;
         Ok(Layered::new(view, Changes::default()).on_runtime())
     }
 
@@ -304,7 +306,7 @@ impl<'a> Session<'a> {
     ) -> Result<Ran> {
         let (engine, author) = (&self.front.engine, self.author.clone());
         if matches!(self.txn, Txn::None) {
-            let (turn, settings) = self.lock(wait, gone, |wait| engine.turn(wait)).await?;
+            let (guard, settings) = self.lock(wait, gone, |wait| engine.lock_shared(wait)).await?;
             let commit = move |writer: &mut Writer| {
                 let mut changes = Changes::default();
                 let outcome = Step { writer, settings: &settings, author: &author }.write(
@@ -314,7 +316,7 @@ impl<'a> Session<'a> {
                 );
                 (outcome, None, Some(writer.commit(changes).1))
             };
-            return Ok(turn.run_briefly(commit).await?);
+            return Ok(guard.run_briefly(commit).await?);
         }
         let settings = self.may_write().await?;
         let Txn::Open { txn, trace, .. } = &mut self.txn else {
@@ -325,8 +327,8 @@ impl<'a> Session<'a> {
             let outcome =
                 Step { writer, settings: &settings, author: &author }.write(changes, &write, &text);
             // Success promises nothing yet, so only a refusal waits.
-            let gate = outcome.is_err().then(|| writer.gate());
-            (outcome, None, gate)
+            let barrier = outcome.is_err().then(|| writer.barrier());
+            (outcome, None, barrier)
         };
         let ran: Ran = txn.run(add).await?;
         match &ran.0 {
@@ -355,7 +357,7 @@ impl<'a> Session<'a> {
             return Ok((outcome, Some(parts), None));
         }
         let (engine, author) = (&self.front.engine, self.author.clone());
-        let (turn, settings) = self.lock(wait, gone, |wait| engine.turn(wait)).await?;
+        let (guard, settings) = self.lock(wait, gone, |wait| engine.lock_shared(wait)).await?;
         let commit = move |writer: &mut Writer| {
             let (mut changes, step) =
                 (Changes::default(), Step { writer, settings: &settings, author: &author });
@@ -367,10 +369,10 @@ impl<'a> Session<'a> {
                     .attempt(&mut changes, |draft| Err(read_in_block(draft, body)))
                     .unwrap_or_else(|read| read),
             });
-            let gate = if outcome.is_ok() { writer.commit(changes).1 } else { writer.gate() };
-            (outcome, Some(parts), Some(gate))
+            let barrier = if outcome.is_ok() { writer.commit(changes).1 } else { writer.barrier() };
+            (outcome, Some(parts), Some(barrier))
         };
-        Ok(turn.run(commit).await?)
+        Ok(guard.run(commit).await?)
     }
 }
 

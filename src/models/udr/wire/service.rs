@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use crate::engine::store::{self, Position, Store, Table, View, blocking, reading_in_bulk};
+use crate::engine::store::{self, HistoryPosition, Store, Table, View, blocking, reading_in_bulk};
 use crate::front::Front;
 use crate::models::udr::code::{Code, Refusal};
 use crate::models::udr::command::target;
@@ -163,7 +163,7 @@ fn changes_after(
         keys.is_empty() || Key::all_of(profile).iter().any(|key| watched.contains(key))
     };
     let (mut messages, mut level, mut bytes) = (Vec::<ProfileChanges>::new(), after, 0);
-    view.visit_past(Position::before_level(after + 1), None, |txn, made_level| {
+    view.visit_past(HistoryPosition::before_level(after + 1), None, |txn, made_level| {
         if made_level && txn.level == level + 1 {
             let mut room = 0;
             for change in changes_of(txn.changes)?

@@ -19,9 +19,9 @@ use super::print::{Reply, fields};
 use super::request::{self, Options, Request};
 use super::responder::{Answer, Answers, REPLY};
 use super::{Dialect, Service, Style, syntax};
-use crate::engine::txn::{Author, Demand, Gate, WriteTxn};
+use crate::engine::txn::{Author, Barrier, Demand, WriteTxn};
 use crate::front::settings::Settings;
-use crate::front::{Exchanges, NOT_IN_TIME, Open, Origin, Registration, Trace};
+use crate::front::{Exchanges, NOT_IN_TIME, OpenTxnGauge, Origin, Registration, Trace};
 use crate::models::epap::code::{Code, Detail, Refusal, Result};
 use crate::process::memory;
 
@@ -40,7 +40,7 @@ pub(super) struct Session<'a, R> {
     /// A request that was read while gathering writes, and is not one of them.
     held_over: Option<Incoming>,
     /// A read waits for this, so that the client sees what it sent before.
-    last_write: Option<Gate>,
+    last_write: Option<Barrier>,
     closing: bool,
     /// The request that is being handled, until its answer takes it, and when it was read.
     request: String,
@@ -52,7 +52,7 @@ struct Connection {
     author: Author,
     options: Options,
     /// The term in which the node was the active when the client connected, if it was.
-    reigning: Option<u64>,
+    active_term: Option<u64>,
     next_report: Option<Instant>,
 }
 
@@ -63,7 +63,7 @@ struct Txn<'a> {
 }
 
 enum Mode<'a> {
-    Read { _counted: Open },
+    Read { _counted: OpenTxnGauge },
     Write(Box<WriteTxn>, Trace<'a>),
 }
 
@@ -263,8 +263,8 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
 
     fn connect(&mut self, options: Options) -> Result<Reply> {
         self.dialect = options.dialect;
-        let reigning = self.service.cluster.reign();
-        if self.dialect == Dialect::Udr && reigning.is_none() {
+        let active_term = self.service.cluster.active_term();
+        if self.dialect == Dialect::Udr && active_term.is_none() {
             self.closing = true;
             return Err(
                 Code::TooManyConnections.because("Connection to Standby PDBA not permitted")
@@ -275,13 +275,13 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
             return Err(Code::TooManyConnections.into());
         };
         let data = fields(|data| {
-            _ = data.field("connectId", registration.id).field("side", sides::name(reigning))
+            _ = data.field("connectId", registration.id).field("side", sides::name(active_term))
         });
         self.connection = Some(Connection {
             author: self.origin.actor(registration.id).into(),
             registration,
             options,
-            reigning,
+            active_term,
             next_report: self.next_report(options),
         });
         Ok(Reply::success(data))

@@ -17,13 +17,13 @@ use crate::values::Keyword;
 impl<R: AsyncRead + Unpin> Session<'_, R> {
     /// Waits for the writes that this connection sent before.
     async fn own_writes(&mut self) -> Result<()> {
-        let (demand, Some(gate)) = (self.demand(), &self.last_write) else { return Ok(()) };
-        if demand.durability == Durability::Local && gate.is_open(demand) {
+        let (demand, Some(barrier)) = (self.demand(), &self.last_write) else { return Ok(()) };
+        if demand.durability == Durability::Local && barrier.is_open(demand) {
             // It has been acknowledged, so no read may miss it.
-            gate.for_read().pass(demand.committed()).await?;
+            barrier.for_read().wait(demand.committed()).await?;
         } else {
             // If it fails, its own reply says so.
-            _ = gate.pass(demand.committed()).await;
+            _ = barrier.wait(demand.committed()).await;
         }
         self.last_write = None;
         Ok(())
@@ -45,7 +45,7 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
                 let view = if is_brief {
                     engine.view(demand).await
                 } else {
-                    engine.lasting_view(demand).await
+                    engine.long_read_view(demand).await
                 };
                 Layered::new(view?, Changes::default())
             }
@@ -78,7 +78,7 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         _ = self.own_writes().await;
         let cluster = &self.service.cluster;
         let mate = if cluster.has_mate().await { "present" } else { "absent" };
-        let side = sides::name(cluster.reign());
+        let side = sides::name(cluster.active_term());
         let (head, identity) = self.service.engine.summary().await?;
         let settings = self.prefixes();
         Ok(Reply::success(fields(|data| {

@@ -6,13 +6,13 @@ use tokio::io::AsyncRead;
 
 use super::Session;
 use crate::engine::switchover::Switchover;
-use crate::engine::txn::{Note, Patience};
+use crate::engine::txn::{HandOverOptions, Note};
 use crate::front::settings::Access;
 use crate::models::epap::code::{Code, Result};
 use crate::models::epap::wire::print::Reply;
 
-pub(super) fn name(reigning: Option<u64>) -> &'static str {
-    if reigning.is_some() { "active" } else { "standby" }
+pub(super) fn name(active_term: Option<u64>) -> &'static str {
+    if active_term.is_some() { "active" } else { "standby" }
 }
 
 impl<R: AsyncRead + Unpin> Session<'_, R> {
@@ -35,16 +35,16 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
             return Ok(Code::Success.into());
         }
         // A transaction on the node that is asked is never broken off, even with `force`.
-        let patience = Patience::new(wait, force && !is_active);
+        let how = HandOverOptions::new(wait, force && !is_active);
         let switch = async {
             if is_active {
-                engine.hand_over(None, &patience).await
+                engine.hand_over(None, &how).await
             } else {
                 let to = Some(cluster.id());
-                Switchover { engine, cluster }.run(to, &patience).await
+                Switchover { engine, cluster }.run(to, &how).await
             }
         };
-        let switched = self.attend_during(&patience.gone, switch).await;
+        let switched = self.attend_during(&how.gone, switch).await;
         switched.inspect_err(|error| tracing::warn!("a switchover has failed: {error}"))?;
         Ok(Code::Success.into())
     }
@@ -52,18 +52,18 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
     /// The side that the client was told, if it asked to be closed when that changes.
     fn relied_on(&self) -> Option<Option<u64>> {
         let connection = self.connection.as_ref()?;
-        connection.options.close_on_switchover.then_some(connection.reigning)
+        connection.options.close_on_switchover.then_some(connection.active_term)
     }
 
     pub(super) fn must_close(&self) -> bool {
-        self.relied_on().is_some_and(|told| told != self.service.cluster.reign())
+        self.relied_on().is_some_and(|told| told != self.service.cluster.active_term())
     }
 
     pub(super) fn side_changed(&self) -> impl Future<Output = ()> + use<R> {
         let watched = self.relied_on().map(|told| (told, self.service.cluster.clone()));
         async move {
             match watched {
-                Some((told, cluster)) => cluster.wait_for_reign(|now| now != told).await,
+                Some((told, cluster)) => cluster.wait_for_active_term(|now| now != told).await,
                 None => std::future::pending().await,
             }
         }

@@ -7,7 +7,7 @@ use tokio::io::AsyncRead;
 use tokio_util::sync::CancellationToken;
 
 use super::{Incoming, Mode, Session, Txn};
-use crate::engine::txn::{Author, Changes, Gate, Holder, Refused, Writer};
+use crate::engine::txn::{Author, Barrier, Changes, LockHolder, Refused, Writer};
 use crate::front::Trace;
 use crate::front::settings::{Access, Settings};
 use crate::models::epap::code::{Code, Result, bad_arguments};
@@ -36,7 +36,7 @@ struct Sent {
     write: Write,
 }
 
-type Outcomes = Vec<(Result<Reply>, Option<Gate>)>;
+type Outcomes = Vec<(Result<Reply>, Option<Barrier>)>;
 
 impl<R: AsyncRead + Unpin> Session<'_, R> {
     /// The settings, if they let this connection write.
@@ -69,7 +69,7 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         Code::ActiveTxn.unless(self.txn.is_none())?;
         let (service, origin) = (self.service, self.origin);
         let mode = if write {
-            let holder = Holder { id, address: origin.address };
+            let holder = LockHolder { id, address: origin.address };
             let txn = self.wait_for_lock(wait, |wait| service.engine.begin(holder, wait)).await?;
             self.may_write().await?;
             let trace = Trace::begin(service, origin, id, &txn);
@@ -101,13 +101,14 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
             Ok(txn.commit().await?)
         }
         .await;
-        let (level, gate) = sequenced.inspect_err(|refusal| {
+        let (level, barrier) = sequenced.inspect_err(|refusal| {
             trace.roll_back(&format!("end_txn got {}", self.style().refusal(refusal).to_error()))
         })?;
-        self.last_write = Some(gate.clone());
+        self.last_write = Some(barrier.clone());
         let reply = level.map_or(Code::NoUpdates.into(), committed);
         let (request, earlier) = (std::mem::take(&mut self.request), trace.commit());
-        let answer = Answer { iid, reply, gate: Some(gate), request, earlier, ends_txn: true };
+        let answer =
+            Answer { iid, reply, barrier: Some(barrier), request, earlier, ends_txn: true };
         self.send(vec![answer]).await;
         Ok(())
     }
@@ -122,23 +123,30 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         if wait.is_some() && !options.single {
             return bad_arguments("timeout needs txnmode single");
         }
-        let turn = match &self.txn {
+        let guard = match &self.txn {
             Some(Txn { mode: Mode::Write(..), .. }) => None,
             Some(_) => return Err(Code::WriteInReadTxn.into()),
             None if options.single => {
                 let engine = &self.service.engine;
-                Some(self.wait_for_lock(wait.unwrap_or_default(), |wait| engine.turn(wait)).await?)
+                Some(
+                    self.wait_for_lock(wait.unwrap_or_default(), |wait| engine.lock_shared(wait))
+                        .await?,
+                )
             }
             None => return Err(Code::NoActiveTxn.into()),
         };
         let settings = self.may_write().await?;
         let author = self.connection.as_ref().ok_or(Code::NotConnected)?.author.clone();
         let run = Arc::new(Run { writes: self.gather(options, iid, write), settings, author });
-        let (lent, ends_txn) = (run.clone(), turn.is_some());
-        let outcomes = match (turn, self.txn.as_mut().and_then(Txn::writing)) {
-            (Some(turn), _) => {
+        let (lent, ends_txn) = (run.clone(), guard.is_some());
+        let outcomes = match (guard, self.txn.as_mut().and_then(Txn::writing)) {
+            (Some(guard), _) => {
                 let commit = move |writer: &mut Writer| lent.commit_each(writer);
-                if run.is_brief() { turn.run_briefly(commit).await } else { turn.run(commit).await }
+                if run.is_brief() {
+                    guard.run_briefly(commit).await
+                } else {
+                    guard.run(commit).await
+                }
             }
             (None, Some((txn, trace))) => {
                 let added = txn.run(move |writer, changes| lent.add_each(writer, changes)).await;
@@ -148,17 +156,17 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
                 }
                 added
             }
-            (None, None) => unreachable!("a write has a turn or a transaction"),
+            (None, None) => unreachable!("a write has the lock or a transaction"),
         };
         let outcomes =
             outcomes.unwrap_or_else(|refused| vec![(Err(refused.into()), None); run.writes.len()]);
-        if let Some(gate) = outcomes.iter().rev().find_map(|(_, gate)| gate.as_ref()) {
-            self.last_write = Some(gate.clone());
+        if let Some(barrier) = outcomes.iter().rev().find_map(|(_, barrier)| barrier.as_ref()) {
+            self.last_write = Some(barrier.clone());
         }
         let style = self.style();
-        let answer = |(sent, (reply, gate)): (Sent, (Result<Reply>, _))| {
+        let answer = |(sent, (reply, barrier)): (Sent, (Result<Reply>, _))| {
             let reply = reply.unwrap_or_else(|refusal| style.refusal(&refusal));
-            Answer { gate, request: sent.text, ends_txn, ..Answer::new(sent.iid, reply) }
+            Answer { barrier, request: sent.text, ends_txn, ..Answer::new(sent.iid, reply) }
         };
         let writes = Arc::unwrap_or_clone(run).writes;
         self.send(writes.into_iter().zip(outcomes).map(answer).collect()).await;
@@ -207,8 +215,8 @@ impl Run {
         let commit = |sent| {
             let mut changes = Changes::default();
             let executed = self.execute(writer, &mut changes, sent);
-            let (level, gate) = writer.commit(changes);
-            (executed.map(|()| committed(level.unwrap_or_default())), Some(gate))
+            let (level, barrier) = writer.commit(changes);
+            (executed.map(|()| committed(level.unwrap_or_default())), Some(barrier))
         };
         self.writes.iter().map(commit).collect()
     }
@@ -217,7 +225,7 @@ impl Run {
     fn add_each(&self, writer: &Writer, changes: &mut Changes) -> Outcomes {
         let add = |sent| match self.execute(writer, changes, sent) {
             Ok(()) => (Ok(Code::Success.into()), None),
-            Err(refusal) => (Err(refusal), Some(writer.gate())),
+            Err(refusal) => (Err(refusal), Some(writer.barrier())),
         };
         self.writes.iter().map(add).collect()
     }

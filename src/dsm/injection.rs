@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::proto::v1::{Level, Row};
 
 #[derive(Clone, Default)]
-pub(crate) struct Rehearsal {
+pub(crate) struct Injection {
     /// Before each level, and each piece of a load.
     pub delay: Duration,
     /// A load goes no further than this.
@@ -48,7 +48,7 @@ impl FromStr for Damage {
     }
 }
 
-impl Rehearsal {
+impl Injection {
     /// Damages the level if that is due, and says what was due.
     pub(super) fn tamper(&mut self, level: &mut Level) -> Option<Kind> {
         let due = self

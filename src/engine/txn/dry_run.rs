@@ -7,7 +7,7 @@ use super::{Changes, Draft, Engine};
 use crate::engine::store::{self, Store, View, blocking};
 
 /// Dropping it deletes the copy.
-pub(crate) struct Rehearsal {
+pub(crate) struct DryRun {
     view: View,
     store: Store,
     // Last, so that the copy is closed before its files go.
@@ -15,15 +15,15 @@ pub(crate) struct Rehearsal {
 }
 
 impl Engine {
-    pub async fn rehearsal(&self) -> store::Result<Rehearsal> {
+    pub async fn dry_run(&self) -> store::Result<DryRun> {
         let store = self.store.clone();
         let (store, _folder) = blocking(move || store.fork()).await?;
-        Ok(Rehearsal { view: store.view(), store, _folder })
+        Ok(DryRun { view: store.view(), store, _folder })
     }
 }
 
 /// These calls may wait for the disk.
-impl Rehearsal {
+impl DryRun {
     pub fn attempt<T, E>(
         &self,
         changes: &mut Changes,

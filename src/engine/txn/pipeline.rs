@@ -1,4 +1,4 @@
-//! One unbroken stretch as the active, and the task that proposes its transactions.
+//! The commit pipeline of one unbroken stretch as the active, and the task that proposes its transactions.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,11 +11,11 @@ use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::lock::{Holder, Permit, WriteLock};
+use super::lock::{LockHolder, Permit, WriteLock};
 use super::ticket::{Progress, Spread, Ticket};
 use super::writer::Tail;
-use super::{Changes, Demand, Durability, Gate, Refused, Writer};
-use crate::engine::cluster::{Batch, Cluster, Failure};
+use super::{Barrier, Changes, Demand, Durability, Refused, Writer};
+use crate::engine::cluster::{Batch, Cluster, ProposalError};
 use crate::engine::store::{self, Head, Store, Table, blocking};
 use crate::process::faults;
 use crate::proto::internal as pb;
@@ -32,9 +32,9 @@ const SETTLE_WAIT_MAX: Duration = Duration::from_secs(5);
 /// A lease runs out with no event to wait for, so it is polled.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-pub(super) struct Reign {
+pub(super) struct Pipeline {
     pub term: u64,
-    /// A transaction that hangs keeps only this reign's lock, and so holds up no later one.
+    /// A transaction that hangs keeps only this pipeline's lock, and so holds up no later one.
     pub lock: WriteLock,
     /// One clone for each switchover that is waiting for the lock.
     pub switchovers: Arc<()>,
@@ -43,11 +43,11 @@ pub(super) struct Reign {
     pub level: AtomicU64,
     last_logged: Mutex<Option<Arc<Ticket>>>,
     spread: Spread,
-    /// `None` once the reign has ended.
+    /// `None` once the pipeline has ended.
     outbox: Mutex<Option<VecDeque<Unproposed>>>,
     outbox_filled: Notify,
     /// Told of a write that will not wait for its commit, and so must not wait for an earlier one.
-    pub hurry: Notify,
+    pub propose_now: Notify,
     backlog_bytes: watch::Sender<usize>,
     pub ended: CancellationToken,
 }
@@ -78,9 +78,9 @@ impl Exposed {
     }
 }
 
-impl Reign {
+impl Pipeline {
     fn new(term: u64, head: Head, index: u64, spread: Spread) -> Self {
-        // What earlier reigns committed may not have spread yet.
+        // What earlier pipelines committed may not have spread yet.
         let inherited = Ticket::new(Progress::Committed { index }, spread.clone());
         Self {
             term,
@@ -92,7 +92,7 @@ impl Reign {
             tail: Mutex::new(Tail::new(head, inherited)),
             outbox: Mutex::new(Some(VecDeque::new())),
             outbox_filled: Notify::new(),
-            hurry: Notify::new(),
+            propose_now: Notify::new(),
             backlog_bytes: watch::Sender::new(0),
             ended: CancellationToken::new(),
         }
@@ -107,7 +107,11 @@ impl Reign {
         self.ended.run_until_cancelled(self.lock.share(wait)).await.ok_or(Refused::Standby)?
     }
 
-    pub async fn take(&self, holder: Option<Holder>, wait: Duration) -> Result<Permit, Refused> {
+    pub async fn take(
+        &self,
+        holder: Option<LockHolder>,
+        wait: Duration,
+    ) -> Result<Permit, Refused> {
         self.ended
             .run_until_cancelled(self.lock.take(holder, wait))
             .await
@@ -115,8 +119,8 @@ impl Reign {
     }
 
     /// Covers every write that may have been acknowledged before its commit.
-    pub fn last_logged(&self) -> Gate {
-        Gate::new(self.last_logged.lock().clone(), 0, false)
+    pub fn last_logged(&self) -> Barrier {
+        Barrier::new(self.last_logged.lock().clone(), 0, false)
     }
 
     pub fn is_backed_up(&self) -> bool {
@@ -140,7 +144,7 @@ impl Reign {
     pub fn enqueue(&self, predecessor: u64, txn: &pb::Txn) -> Arc<Ticket> {
         let mut outbox = self.outbox.lock();
         let Some(outbox) = &mut *outbox else {
-            return Ticket::new(Progress::Failed(Failure::NotWritten), self.spread.clone());
+            return Ticket::new(Progress::Failed(ProposalError::NotWritten), self.spread.clone());
         };
         let mut open = outbox.pop_back_if(|open| open.bytes < BATCH_BYTES).unwrap_or_else(|| {
             let ticket = Ticket::new(Progress::Sequenced, self.spread.clone());
@@ -172,16 +176,16 @@ impl Reign {
                 continue;
             };
             let mut proposed = cluster.propose(batch).await;
-            let (reign, followed) = (self.clone(), ticket.clone());
+            let (pipeline, followed) = (self.clone(), ticket.clone());
             tokio::spawn(async move {
                 let outcome = proposed.outcome.wait().await;
                 if outcome.is_err() {
-                    reign.ended.cancel();
+                    pipeline.ended.cancel();
                 }
                 followed.progress.send_replace(
                     outcome.map_or_else(Progress::Failed, |index| Progress::Committed { index }),
                 );
-                reign.backlog_bytes.send_modify(|backlog| *backlog -= bytes);
+                pipeline.backlog_bytes.send_modify(|backlog| *backlog -= bytes);
             });
             if proposed.logged.wait_for(|logged| *logged).await.is_err() {
                 return;
@@ -202,7 +206,7 @@ impl Reign {
             tokio::select! {
             biased;
             _ = progress.wait_for(|progress| *progress != Progress::Logged) => {}
-            () = self.hurry.notified() => {}
+            () = self.propose_now.notified() => {}
             () = tokio::time::sleep(COMMIT_WAIT_MAX) => {}
             }
         }
@@ -217,17 +221,17 @@ impl Reign {
     fn end(&self) {
         self.ended.cancel();
         for unproposed in self.outbox.lock().take().into_iter().flatten() {
-            unproposed.ticket.progress.send_replace(Progress::Failed(Failure::NotWritten));
+            unproposed.ticket.progress.send_replace(Progress::Failed(ProposalError::NotWritten));
         }
     }
 }
 
-/// Starts a reign whenever this node leads, and publishes it for as long as it lasts.
-pub(super) async fn succession(
+/// Starts a pipeline whenever this node leads, and publishes it for as long as it lasts.
+pub(super) async fn run_while_active(
     store: Store,
     cluster: Cluster,
     spread: Spread,
-    current: watch::Sender<Option<Arc<Reign>>>,
+    current: watch::Sender<Option<Arc<Pipeline>>>,
 ) {
     while !current.is_closed() {
         let term = match cluster.leading() {
@@ -239,34 +243,34 @@ pub(super) async fn succession(
         };
         let head = Head::clone(&store.head());
         let index = cluster.index_of(&head);
-        let reign = Arc::new(Reign::new(term, head, index, spread.clone()));
+        let pipeline = Arc::new(Pipeline::new(term, head, index, spread.clone()));
         let serve = async {
-            if let Err(error) = found_database(&reign, &store).await {
+            if let Err(error) = found_database(&pipeline, &store).await {
                 tracing::error!("cannot become the active: {error}");
                 return tokio::time::sleep(SETTLE_WAIT_MAX).await;
             }
             tracing::info!(dblevel = store.head().level, "this node is the active");
-            current.send_replace(Some(reign.clone()));
-            cluster.reigning().send_replace(Some(term));
-            reign.lost(&cluster).await;
+            current.send_replace(Some(pipeline.clone()));
+            cluster.serving_term().send_replace(Some(term));
+            pipeline.lost(&cluster).await;
         };
         tokio::select! {
             () = serve => {}
-            () = reign.propose_all(&cluster) => {}
+            () = pipeline.propose_all(&cluster) => {}
         }
-        reign.end();
+        pipeline.end();
         current.send_replace(None);
         while faults::is_planted("slow-to-step-down") {
             tokio::time::sleep(POLL_INTERVAL).await;
         }
-        if cluster.reigning().send_replace(None).is_some() {
+        if cluster.serving_term().send_replace(None).is_some() {
             tracing::info!("this node is no longer the active");
         }
     }
 }
 
 /// Gives a new database its birthdate and id.
-async fn found_database(reign: &Arc<Reign>, store: &Store) -> anyhow::Result<()> {
+async fn found_database(pipeline: &Arc<Pipeline>, store: &Store) -> anyhow::Result<()> {
     if store.head().tallies.rows(Table::IDENTITY) > 0 {
         return Ok(());
     }
@@ -275,13 +279,13 @@ async fn found_database(reign: &Arc<Reign>, store: &Store) -> anyhow::Result<()>
         cluster_id: rand::random_range(1..=u64::MAX),
         ..pb::Identity::default()
     };
-    let (reign, store) = (reign.clone(), store.clone());
-    let gate = blocking(move || {
-        let mut writer = Writer::new(&reign, &store);
+    let (pipeline, store) = (pipeline.clone(), store.clone());
+    let barrier = blocking(move || {
+        let mut writer = Writer::new(&pipeline, &store);
         let mut changes = Changes::default();
         let row = Some(identity.encode_to_vec());
         writer.attempt(&mut changes, |draft| draft.set(Table::IDENTITY.key(&[]), row))?;
         store::Result::Ok(writer.commit_system(changes))
     });
-    Ok(gate.await?.pass(Demand::new(Durability::Quorum, SETTLE_WAIT_MAX)).await?)
+    Ok(barrier.await?.wait(Demand::new(Durability::Quorum, SETTLE_WAIT_MAX)).await?)
 }
