@@ -96,11 +96,7 @@ impl Jobs {
         loop {
             match self.take_step(entry, &chore).await {
                 Ok(false) => return Ok(()),
-                Ok(true) => {
-                    while faults::is_planted("chore-stalls") {
-                        tokio::time::sleep(PAUSE).await;
-                    }
-                }
+                Ok(true) => faults::stall("chore-stalls").await,
                 Err(Error::Refused(refused)) if refused != Refused::Standby => {
                     self.note_waiting(entry.job.id, refused.to_string()).await?;
                     tokio::time::sleep(PAUSE).await;

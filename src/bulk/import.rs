@@ -132,20 +132,27 @@ impl Import<'_> {
             feeder.send().map(|()| reader)
         });
         let apply = async {
-            while let Some(piece) = parsed.recv().await {
+            while let Some(piece) = self.while_idle(parsed.recv()).await? {
                 let Some(last) = piece.last() else { continue };
                 self.apply(piece.run(self.position)).await?;
                 self.position = last;
-                while faults::is_planted("import-stalls") {
-                    if self.held.is_some() {
-                        self.lock().await?;
-                    }
-                    tokio::time::sleep(PAUSE).await;
-                }
+                self.while_idle(faults::stall("import-stalls")).await?;
             }
             Ok(())
         };
         Ok(tokio::try_join!(parse, apply)?.0)
+    }
+
+    /// A blocking import gives way to a switchover also while it has nothing to write.
+    async fn while_idle<T>(&mut self, event: impl Future<Output = T>) -> Result<T> {
+        let mut event = std::pin::pin!(event);
+        loop {
+            match tokio::time::timeout(PAUSE, &mut event).await {
+                Ok(outcome) => return Ok(outcome),
+                Err(_) if self.held.is_some() => _ = self.lock().await?,
+                Err(_) => {}
+            }
+        }
     }
 
     async fn apply(&mut self, mut run: Run) -> Result<()> {

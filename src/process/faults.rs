@@ -4,8 +4,11 @@
 
 use std::path::PathBuf;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use rustix::process::{Signal, getpid, kill_process};
+
+const STALL_CHECK: Duration = Duration::from_millis(10);
 
 fn file(name: &str) -> Option<PathBuf> {
     static FOLDER: LazyLock<Option<PathBuf>> =
@@ -26,5 +29,12 @@ pub(crate) fn strikes(fault: &str) -> bool {
 pub(crate) fn crash_point(name: &str) {
     if strikes(name) {
         _ = kill_process(getpid(), Signal::KILL);
+    }
+}
+
+/// Waits for as long as the fault is set.
+pub(crate) async fn stall(fault: &str) {
+    while is_planted(fault) {
+        tokio::time::sleep(STALL_CHECK).await;
     }
 }

@@ -260,9 +260,7 @@ pub(super) async fn run_while_active(
         }
         pipeline.end();
         current.send_replace(None);
-        while faults::is_planted("slow-to-step-down") {
-            tokio::time::sleep(POLL_INTERVAL).await;
-        }
+        faults::stall("slow-to-step-down").await;
         if cluster.serving_term().send_replace(None).is_some() {
             tracing::info!("this node is no longer the active");
         }
