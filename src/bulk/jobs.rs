@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use super::ledger::{self, Entry, FILES};
-use super::{Chore, Chores, Error, Formats, Result, now, source};
+use super::{Chore, Chores, Error, Formats, Result, UPLOAD_BYTES_MAX, now, source};
 use crate::engine::store::{self, Read, View, blocking};
 use crate::engine::txn::{Draft, Engine, Refused};
 use crate::front::Front;
@@ -16,7 +16,6 @@ use crate::proto::v1::{Actor, ImportFailure, ImportOptions, Job, UploadRequest};
 use crate::text::{excerpt, printable};
 use crate::values::Number;
 
-pub(crate) const UPLOAD_BYTES_MAX: usize = 1 << 20;
 const UNFINISHED_MAX: usize = 256;
 const NAME_CHARS_MAX: usize = 255;
 const OPTIONS_BYTES_MAX: usize = 1024;

@@ -3,7 +3,7 @@
 //! An import is a job. Its file is first stored in replicated tables (`ledger`), and whichever node
 //! is the active works through it (`supervisor`, `import`). Routines start jobs by themselves: a
 //! `watch` for each file that appears in a `place`, and a schedule at set times. So does the data, for
-//! its `chores`. What always holds:
+//! its chores (`upkeep`). What always holds:
 //!
 //! - A job's position, counts and failures are written in the transaction whose commands they tell
 //!   of, and that transaction is made only if the job is still where it began. So each command is
@@ -11,7 +11,7 @@
 //! - No line is applied unless the whole file has come, and can be read.
 //! - Memory does not grow with the file.
 
-mod chores;
+mod chore;
 mod export;
 mod import;
 mod jobs;
@@ -23,6 +23,7 @@ mod routines;
 mod source;
 mod step;
 mod supervisor;
+mod upkeep;
 mod watch;
 
 use crate::engine::store::{self, View};
@@ -30,14 +31,16 @@ use crate::engine::txn::{Draft, Refused};
 use crate::front::settings::Settings;
 use crate::process::clock::{now_s as now, utc};
 use crate::proto::v1::{ExportRequest, ImportOptions};
-pub(crate) use chores::{Chore, Chores, Progress};
+pub(crate) use chore::{Chore, Chores, Progress};
 pub(crate) use export::Mode;
 pub(crate) use jobs::Jobs;
-use jobs::UPLOAD_BYTES_MAX;
 pub(crate) use source::{Packer, Source};
 
 /// A longer line of a file is refused. A format may have a lower limit.
 pub(crate) const LINE_BYTES_MAX: usize = 256 << 10;
+
+/// Of one piece of a file on its way to the active.
+const UPLOAD_BYTES_MAX: usize = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {

@@ -12,7 +12,7 @@ use openraft::storage::RaftLogStorage;
 use prost::Message;
 
 use super::codec::{LogId, Vote};
-use super::identity::RESCUE_FILE;
+use super::identity::{RESCUE_FILE, read_rescue};
 use super::leadership::NOBODY;
 use super::log::Log;
 use super::pace::Pace;
@@ -22,10 +22,6 @@ use crate::proto::internal::{Forgotten, NodeState, Rescue};
 
 const ASK_INTERVAL: Duration = Duration::from_millis(200);
 const CHECK_INTERVAL: Duration = Duration::from_millis(20);
-
-pub(super) fn read_rescue(folder: &Folder) -> Option<Rescue> {
-    Rescue::decode(&*folder.read(RESCUE_FILE)?).ok()
-}
 
 fn start_afresh_with(folder: &Folder, state: NodeState) -> std::io::Result<()> {
     folder.write(RESCUE_FILE, &Rescue { state: Some(state), afresh: true }.encode_to_vec())

@@ -11,15 +11,39 @@ use std::time::Duration;
 use anyhow::{bail, ensure};
 use parking_lot::RwLock;
 use prost::Message;
+use xxhash_rust::xxh3::xxh3_64;
 
+use super::Options;
 use super::log::Log;
-use super::{Options, healing, lineage};
 use crate::engine::store::{self, Folder, Store, blocking, feature_level_max};
+use crate::net::Named;
 use crate::proto::internal::node_state::Refound;
-use crate::proto::internal::{Hello, NodeState, Rescue};
+use crate::proto::internal::{Hello, NodeState, Rescue, Stamp};
 
 pub(super) const RESCUE_FILE: &str = Folder::IDENTITY;
+const RUNS_KEPT: usize = 64;
 const DEFAULT_NAME: &str = "pdba";
+
+pub(super) fn read_rescue(folder: &Folder) -> Option<Rescue> {
+    Rescue::decode(&*folder.read(RESCUE_FILE)?).ok()
+}
+
+/// Equal for nodes that were given the same list, in any order.
+pub(super) fn seed(listed: &[Named]) -> u64 {
+    let mut entries: Vec<_> =
+        listed.iter().map(|node| format!("{}={}", node.name, node.address)).collect();
+    entries.sort();
+    if listed.len() > 1 { xxh3_64(entries.join(",").as_bytes()) } else { random_id() }
+}
+
+/// Ends the last run at `progress`, and adds the next.
+pub(super) fn start_run(state: &mut NodeState, progress: u64) {
+    let runs = &mut state.runs;
+    runs.last_mut().into_iter().for_each(|last| last.progress = progress);
+    let last = runs.last().map(|last| last.run).or(state.forgotten.map(|it| it.run));
+    runs.push(Stamp { run: last.unwrap_or(0) + 1, run_id: random_id(), ..Stamp::default() });
+    runs.drain(..runs.len().saturating_sub(RUNS_KEPT));
+}
 
 pub(super) fn random_id() -> u64 {
     rand::random_range(1..=u64::MAX)
@@ -77,7 +101,7 @@ impl Identity {
     ) -> anyhow::Result<Self> {
         let mut own = before.own.clone().unwrap_or_default();
         let is_new = before.own.is_none() && before.refound() == Refound::No;
-        let rescued = healing::read_rescue(folder).and_then(|rescue| rescue.state);
+        let rescued = read_rescue(folder).and_then(|rescue| rescue.state);
         let had_peers = rescued.is_some_and(|state| !state.others.is_empty());
         ensure!(
             !is_new || (store.head().applied.is_empty() && !had_peers),
@@ -95,7 +119,7 @@ impl Identity {
             own.incarnation = random_id();
         }
         if own.id == 0 {
-            own.seed = if options.joins { random_id() } else { super::join::seed(&options.listed) };
+            own.seed = if options.joins { random_id() } else { seed(&options.listed) };
         }
         own.site = options.site.clone().unwrap_or(own.site);
         own.lease_ms = options.lease.as_millis() as u32;
@@ -109,7 +133,7 @@ impl Identity {
         };
         let start = |state: &mut NodeState| {
             (state.own, state.stopped_cleanly) = (Some(own), false);
-            lineage::start_run(state, log.progress());
+            start_run(state, log.progress());
         };
         identity.update(start).await?;
         identity.save_for_rescue(&identity.state()).await?;

@@ -11,20 +11,12 @@ use anyhow::bail;
 use futures::future::join_all;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::identity::{foreign, random_id, wiped};
+use super::identity::{foreign, random_id, seed, wiped};
 use super::{Cluster, Member, Raft, Report};
 use crate::net::Named;
 use crate::proto::internal::Hello;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
-
-/// Equal for nodes that were given the same list, in any order.
-pub(super) fn seed(listed: &[Named]) -> u64 {
-    let mut entries: Vec<_> =
-        listed.iter().map(|node| format!("{}={}", node.name, node.address)).collect();
-    entries.sort();
-    if listed.len() > 1 { xxh3_64(entries.join(",").as_bytes()) } else { random_id() }
-}
 
 fn founder_id(name: &str) -> u64 {
     xxh3_64(name.as_bytes()).max(1)

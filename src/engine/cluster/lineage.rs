@@ -12,24 +12,13 @@ use parking_lot::Mutex;
 use prost::Message;
 
 use super::Cluster;
-use super::identity::random_id;
 use crate::engine::store::{Folder, blocking};
 use crate::process::faults;
-use crate::proto::internal::{self as pb, NodeState, Stamp};
+use crate::proto::internal::{self as pb, Stamp};
 
 const FILE: &str = "seen";
-const RUNS_KEPT: usize = 64;
 const NODES_KEPT: usize = 64;
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
-
-/// Ends the last run at `progress`, and adds the next.
-pub(super) fn start_run(state: &mut NodeState, progress: u64) {
-    let runs = &mut state.runs;
-    runs.last_mut().into_iter().for_each(|last| last.progress = progress);
-    let last = runs.last().map(|last| last.run).or(state.forgotten.map(|it| it.run));
-    runs.push(Stamp { run: last.unwrap_or(0) + 1, run_id: random_id(), ..Stamp::default() });
-    runs.drain(..runs.len().saturating_sub(RUNS_KEPT));
-}
 
 /// Whether a node with these runs, whose log is now at `progress`, can have made `stamp`.
 fn is_in_past(runs: &[Stamp], progress: u64, stamp: &Stamp) -> bool {
@@ -152,7 +141,9 @@ impl Cluster {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::engine::cluster::identity::start_run;
     use crate::proto::internal::Forgotten;
+    use crate::proto::internal::NodeState;
 
     fn stamp(state: &NodeState, progress: u64) -> Stamp {
         Stamp { progress, ..*state.runs.last().unwrap() }

@@ -1,7 +1,6 @@
 //! Putting a batch into the log, and following it to its commit.
 
 use std::convert::Infallible;
-use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,7 +12,7 @@ use openraft::raft::ClientWriteResult;
 use prost::Message;
 use tokio::sync::{oneshot, watch};
 
-use super::{Cluster, Raft, Types, codec};
+use super::{Cluster, Proposal, Raft, Types, codec};
 use crate::engine::store::Head;
 use crate::process::faults;
 use crate::proto::internal as pb;
@@ -38,39 +37,6 @@ impl Batch {
         let before = self.encoded.len();
         prost::encoding::message::encode(TXNS_FIELD, txn, &mut self.encoded);
         self.encoded.len() - before
-    }
-}
-
-/// A batch on its way through the log.
-#[derive(Clone)]
-pub(super) struct Proposal {
-    /// An encoded `Batch`. Decoded, it would be many small allocations to keep and to free much later.
-    pub batch: Bytes,
-    /// What a node must be able to read. Applying the entry raises the tables to it.
-    pub feature_level: u32,
-    /// On the node that proposed it: set once the entry is on that node's disk.
-    pub logged: Option<watch::Sender<bool>>,
-    /// Whether this process proposed it.
-    pub is_own: bool,
-    /// The whole entry as it is stored and sent, once the log has it.
-    pub encoded: Option<Bytes>,
-}
-
-impl From<Bytes> for Proposal {
-    fn from(batch: Bytes) -> Self {
-        Self { batch, feature_level: 1, logged: None, is_own: false, encoded: None }
-    }
-}
-
-impl fmt::Display for Proposal {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "a batch of {} bytes", self.batch.len())
-    }
-}
-
-impl fmt::Debug for Proposal {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        fmt::Display::fmt(self, f)
     }
 }
 

@@ -3,14 +3,14 @@
 //! RocksDB's own memtable costs a search through a skip list for every row. A batch that is sorted
 //! anyway makes a run for next to nothing, and a view of runs needs neither a lock nor versions.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
 use rocksdb::{IngestExternalFileOptions, SstFileWriter};
 
 use super::filter::{Filter, Sought};
-use super::run::{Merged, Run};
+use super::flushes::State;
+use super::run::{Merged, Run, memory_bytes};
 use super::view::{Disk, Layers};
 use super::{Head, Result, Store, View, blocking, off_the_runtime};
 
@@ -24,41 +24,6 @@ const ROW_BYTES: usize = 48;
 /// RocksDB slows no ingestion down, however far its compactions are behind.
 const UNCOMPACTED_FILES_MAX: u64 = 12;
 const COMPACTION_CHECK: Duration = Duration::from_millis(20);
-
-#[derive(Default)]
-pub(super) struct Buffer {
-    state: Mutex<State>,
-    flush_ended: Condvar,
-    /// Runs that have been flushed, with their sizes. Old views keep some of them alive. Its lock is
-    /// never held for long, as that of `state` may be.
-    flushed: Mutex<Vec<(Weak<Run>, usize)>>,
-}
-
-impl Buffer {
-    /// The size of the flushed runs that are still alive, these included.
-    fn held_bytes(&self, newly_flushed: &[Arc<Run>]) -> usize {
-        let mut flushed = self.flushed.lock();
-        flushed.retain(|(run, _)| run.strong_count() > 0);
-        flushed.extend(newly_flushed.iter().map(|run| (Arc::downgrade(run), run.memory_bytes())));
-        flushed.iter().map(|(_, bytes)| bytes).sum()
-    }
-}
-
-#[derive(Default)]
-struct State {
-    /// While a flush runs, how many of the oldest runs it is writing.
-    flushing: Option<usize>,
-    /// Whether anything has changed since the last flush began.
-    is_dirty: bool,
-    /// After a flush has failed, the tables take no more.
-    failure: Option<String>,
-    /// How many of RocksDB's compactions are known to have failed.
-    background_errors: u64,
-}
-
-pub(super) fn memory_bytes(runs: &[Arc<Run>]) -> usize {
-    runs.iter().map(|run| run.memory_bytes()).sum()
-}
 
 /// How many of `runs` stay as they are when `new` comes after them.
 fn unmerged(runs: &[Arc<Run>], new: &Run) -> usize {
@@ -79,19 +44,13 @@ fn background_errors(layers: &Layers) -> Result<u64> {
     Ok(layers.disk.borrow_owner().db.property_int_value("rocksdb.background-errors")?.unwrap_or(0))
 }
 
-impl State {
-    fn check(&self) -> Result<()> {
-        self.failure.clone().map_or(Ok(()), |why| Err(std::io::Error::other(why).into()))
-    }
-}
-
 impl Store {
     /// Lays a run over the tables, and with it a new head if there is one.
     pub(super) fn add(&self, run: Run, head: Option<Head>) -> Result<()> {
-        let (buffer, limit) = (&self.0.buffer, self.0.buffer_bytes);
-        let mut state = buffer.state.lock();
+        let (flushes, limit) = (&self.0.flushes, self.0.buffer_bytes);
+        let mut state = flushes.state.lock();
         while state.flushing.is_some() && memory_bytes(&self.view().layers.runs) >= 2 * limit {
-            off_the_runtime(|| buffer.flush_ended.wait(&mut state));
+            off_the_runtime(|| flushes.flush_ended.wait(&mut state));
         }
         state.check()?;
         let mut layers = Layers::clone(&self.view().layers);
@@ -132,12 +91,12 @@ impl Store {
             Some(layers)
         });
         sealed.inspect(|sealed| self.write_out(sealed));
-        self.0.buffer.state.lock().check()
+        self.0.flushes.state.lock().check()
     }
 
     /// A view that may be kept for long. If old views hold much memory, this one is made to hold little.
     pub async fn long_read_view(&self) -> Result<View> {
-        let (held, limit) = (self.0.buffer.held_bytes(&[]), self.0.buffer_bytes);
+        let (held, limit) = (self.0.flushes.held_bytes(&[]), self.0.buffer_bytes);
         if held >= limit && memory_bytes(&self.view().layers.runs) > limit / 64 {
             let store = self.clone();
             blocking(move || store.flush()).await?;
@@ -148,7 +107,7 @@ impl Store {
     /// Fails if a flush or a compaction has, which would otherwise show only at some later write.
     pub fn check(&self) -> Result<()> {
         let errors = background_errors(&self.view().layers)?;
-        let mut state = self.0.buffer.state.lock();
+        let mut state = self.0.flushes.state.lock();
         if std::mem::replace(&mut state.background_errors, errors) >= errors {
             return state.check();
         }
@@ -164,18 +123,18 @@ impl Store {
     }
 
     fn between_flushes<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
-        let mut state = self.0.buffer.state.lock();
-        self.0.buffer.flush_ended.wait_while(&mut state, |state| state.flushing.is_some());
+        let mut state = self.0.flushes.state.lock();
+        self.0.flushes.flush_ended.wait_while(&mut state, |state| state.flushing.is_some());
         work(&mut state)
     }
 
     fn write_out(&self, sealed: &Layers) {
         let written = self.ingest(sealed);
-        let mut state = self.0.buffer.state.lock();
+        let mut state = self.0.flushes.state.lock();
         match written {
             Ok(disk) => {
                 let mut layers = Layers { disk, ..Layers::clone(&self.view().layers) };
-                self.0.buffer.held_bytes(&sealed.runs);
+                self.0.flushes.held_bytes(&sealed.runs);
                 layers.runs.drain(..sealed.runs.len());
                 layers.filters.drain(..sealed.filters.len());
                 self.publish(layers);
@@ -183,7 +142,7 @@ impl Store {
             Err(error) => state.failure = Some(error.to_string()),
         }
         state.flushing = None;
-        self.0.buffer.flush_ended.notify_all();
+        self.0.flushes.flush_ended.notify_all();
     }
 
     /// The rows and their head are in one file, so they agree after any crash.

@@ -10,9 +10,13 @@ use futures::Stream;
 use rocksdb::{DB, IngestExternalFileOptions, SstFileWriter};
 use tempfile::TempDir;
 
+use super::folder::rename_durably;
+use super::generation::Generation;
+use super::view::Layers;
 use super::{
     Error, Head, Read, Result, Store, Table, Tallies, View, history, reading_in_bulk, row_hash,
 };
+use crate::process::faults;
 use crate::proto::internal::ImageChunk;
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -102,6 +106,21 @@ impl Staged {
 }
 
 impl Store {
+    /// Replaces the tables. Views of the old ones stay usable.
+    pub fn install(&self, staged: Staged) -> Result<()> {
+        self.replacing(|| {
+            let (old, damage) = (self.generation(), self.view().layers.damage.clone());
+            let number = old.number + 1;
+            faults::crash_point("before-install");
+            rename_durably(&staged.into_path(), &self.root().join(number.to_string()))?;
+            faults::crash_point("after-install");
+            let new = Generation::open(self.root(), number, self.options())?;
+            self.publish(Layers::over(new, damage)?);
+            old.retire();
+            Ok(())
+        })
+    }
+
     /// Builds new tables beside the present ones, in constant memory.
     pub fn stage(&self, chunks: impl Iterator<Item = Result<ImageChunk>>) -> Result<Staged> {
         let mut chunks = chunks.peekable();

@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -200,4 +201,8 @@ impl<'a> Iterator for Merged<'a> {
         self.advance(best?);
         Some(row)
     }
+}
+
+pub(super) fn memory_bytes(runs: &[Arc<Run>]) -> usize {
+    runs.iter().map(|run| run.memory_bytes()).sum()
 }

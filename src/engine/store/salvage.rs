@@ -10,7 +10,7 @@ use std::path::Path;
 use rocksdb::{DB, LogLevel, Options};
 
 use super::folder::rename_durably;
-use super::tables::{CURRENT, is_rows, newest, paths_in};
+use super::generation::{CURRENT, is_rows, newest, paths_in};
 use super::{Head, Result, Store};
 
 const BLOCK_BYTES: usize = 32 << 10;

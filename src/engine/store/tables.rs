@@ -1,27 +1,19 @@
-//! The tables on disk.
-//!
-//! The tables live in a numbered folder. Replacing them whole is one rename to the next number, and
-//! the highest number is the one in force, so a crash leaves either the old tables or the new.
+//! A node's tables: opening them, and publishing each new state to readers.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::RwLock;
 use rocksdb::checkpoint::Checkpoint;
-use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DEFAULT_COLUMN_FAMILY_NAME,
-    LogLevel, Options,
-};
+use rocksdb::{BlockBasedOptions, Cache, DBCompressionType, LogLevel, Options};
 use tempfile::TempDir;
 use tokio::sync::watch;
 
-use super::buffer::Buffer;
-use super::folder::rename_durably;
-use super::view::{Disk, Layers};
-use super::{Error, Head, Result, Staged, Table, View};
-use crate::process::faults;
+use super::flushes::Flushes;
+use super::generation::{CURRENT, Generation, missing, newest, number_of, paths_in};
+use super::view::Layers;
+use super::{Head, Result, Table, View};
 
 pub(crate) const MEMORY_MIB: u32 = 1900;
 /// The shares of a node's memory. The buffer may fill a second time while it is flushed.
@@ -29,7 +21,6 @@ const CACHE_PERCENT: usize = 32;
 const BUFFER_PERCENT: usize = 5;
 /// It bounds what a restart must replay.
 const BUFFER_BYTES_MAX: usize = 128 << 20;
-pub(super) const CURRENT: &str = "CURRENT";
 
 /// A node's tables. Clones share them.
 #[derive(Clone)]
@@ -40,80 +31,11 @@ pub(super) struct Shared {
     options: Options,
     /// With its full size.
     cache: (Cache, usize),
-    pub buffer: Buffer,
+    pub flushes: Flushes,
     pub buffer_bytes: usize,
     current: RwLock<View>,
     head: watch::Sender<Arc<Head>>,
     settings_checksum: watch::Sender<u64>,
-}
-
-pub(super) struct Generation {
-    pub db: DB,
-    pub number: u64,
-    // After `db`, so that the database is closed before its files go.
-    folder: RemovedOnceReplaced,
-}
-
-struct RemovedOnceReplaced {
-    path: PathBuf,
-    replaced: AtomicBool,
-}
-
-impl Drop for RemovedOnceReplaced {
-    fn drop(&mut self) {
-        if self.replaced.load(Ordering::Acquire) {
-            // What is left behind goes at the next start.
-            _ = fs::remove_dir_all(&self.path);
-        }
-    }
-}
-
-impl Generation {
-    pub fn family(&self) -> &ColumnFamily {
-        self.db.cf_handle(DEFAULT_COLUMN_FAMILY_NAME).expect("it was opened with the database")
-    }
-
-    fn open(
-        root: &Path,
-        number: u64,
-        options: &Options,
-        damage: watch::Sender<Option<String>>,
-    ) -> Result<Layers> {
-        let path = root.join(number.to_string());
-        // RocksDB would start an empty database, and delete the files of this one.
-        if !path.join(CURRENT).exists()
-            && paths_in(&path).is_ok_and(|all| all.iter().any(|it| is_rows(it)))
-        {
-            return Err(missing(number, CURRENT));
-        }
-        let families = [(DEFAULT_COLUMN_FAMILY_NAME, options.clone())];
-        let db = DB::open_cf_with_opts(options, &path, families).map_err(Error::of_opening)?;
-        let head =
-            db.get(Head::KEY)?.map_or_else(|| Ok(Head::default()), |it| Head::decode(&it))?;
-        let folder = RemovedOnceReplaced { path, replaced: AtomicBool::new(false) };
-        let disk = Disk::as_of_now(Arc::new(Self { db, number, folder }));
-        Ok(Layers { head: head.into(), runs: Vec::new(), filters: Vec::new(), disk, damage })
-    }
-}
-
-pub(super) fn paths_in(folder: &Path) -> Result<Vec<PathBuf>> {
-    fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect()
-}
-
-fn number_of(path: &Path) -> Option<u64> {
-    path.file_name()?.to_str()?.parse().ok()
-}
-
-pub(super) fn newest(generations: &[PathBuf]) -> u64 {
-    generations.iter().filter_map(|path| number_of(path)).max().unwrap_or(1)
-}
-
-pub(super) fn is_rows(path: &Path) -> bool {
-    path.extension().is_some_and(|it| it == "sst")
-}
-
-fn missing(generation: u64, file: &str) -> Error {
-    Error::Damaged(format!("tables/{generation}/{file} is missing"))
 }
 
 fn settings_checksum(head: &Head) -> u64 {
@@ -151,7 +73,8 @@ impl Store {
         let options = options(&cache.0);
         let paths = paths_in(root)?;
         let number = newest(&paths);
-        let layers = Generation::open(root, number, &options, watch::Sender::default())?;
+        let layers =
+            Layers::over(Generation::open(root, number, &options)?, watch::Sender::default())?;
         fs::File::open(root)?.sync_all()?;
         for leftover in paths.iter().filter(|path| number_of(path) != Some(number)) {
             if leftover.is_dir() {
@@ -164,7 +87,7 @@ impl Store {
             root: root.to_owned(),
             options,
             cache,
-            buffer: Buffer::default(),
+            flushes: Flushes::default(),
             buffer_bytes,
             settings_checksum: watch::Sender::new(settings_checksum(&layers.head)),
             head: watch::Sender::new(layers.head.clone()),
@@ -206,28 +129,14 @@ impl Store {
         };
         for name in names()? {
             // A compaction may just have replaced it.
-            if !generation.folder.path.join(&name).try_exists()? && names()?.contains(&name) {
+            if !generation.path().join(&name).try_exists()? && names()?.contains(&name) {
                 return Err(missing(generation.number, &name));
             }
         }
         Ok(())
     }
 
-    /// Replaces the tables. Views of the old ones stay usable.
-    pub fn install(&self, staged: Staged) -> Result<()> {
-        self.replacing(|| {
-            let (old, damage) = (self.generation(), self.view().layers.damage.clone());
-            let number = old.number + 1;
-            faults::crash_point("before-install");
-            rename_durably(&staged.into_path(), &self.0.root.join(number.to_string()))?;
-            faults::crash_point("after-install");
-            self.publish(Generation::open(&self.0.root, number, &self.0.options, damage)?);
-            old.folder.replaced.store(true, Ordering::Release);
-            Ok(())
-        })
-    }
-
-    fn generation(&self) -> Arc<Generation> {
+    pub(super) fn generation(&self) -> Arc<Generation> {
         self.view().layers.disk.borrow_owner().clone()
     }
 

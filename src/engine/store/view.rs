@@ -7,8 +7,8 @@ use rocksdb::{DBRawIterator, ErrorKind, ReadOptions, ReadTier, Snapshot};
 use tokio::sync::watch;
 
 use super::filter::{Filter, Sought};
+use super::generation::Generation;
 use super::run::{Merged, Row, Run};
-use super::tables::Generation;
 use super::{Error, Head, Read, Result, Rows, merge, off_the_runtime};
 
 pub(super) struct Reading<'a> {
@@ -54,6 +54,16 @@ pub(super) struct Layers {
     pub damage: watch::Sender<Option<String>>,
 }
 
+impl Layers {
+    /// With nothing in memory.
+    pub fn over(generation: Generation, damage: watch::Sender<Option<String>>) -> Result<Self> {
+        let head = generation.db.get(Head::KEY)?;
+        let head = head.map_or_else(|| Ok(Head::default()), |it| Head::decode(&it))?;
+        let disk = Disk::as_of_now(Arc::new(generation));
+        Ok(Self { head: head.into(), runs: Vec::new(), filters: Vec::new(), disk, damage })
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct View {
     pub(super) layers: Arc<Layers>,
@@ -86,7 +96,7 @@ impl View {
     }
 
     pub fn buffered_bytes(&self) -> usize {
-        super::buffer::memory_bytes(&self.layers.runs)
+        super::run::memory_bytes(&self.layers.runs)
     }
 
     /// Tells the store of any damage in `result`.

@@ -10,6 +10,7 @@
 //! - All of this state belongs to a [`Pipeline`], which lasts while this node is the active without a break.
 //!   If any proposal fails the pipeline ends, and the next starts from the tables alone.
 
+mod active;
 mod draft;
 mod dry_run;
 mod handover;
@@ -17,6 +18,7 @@ mod key;
 mod lock;
 mod note;
 mod pipeline;
+mod tail;
 mod ticket;
 mod writer;
 
@@ -82,7 +84,7 @@ impl Engine {
         let (publish, pipeline) = watch::channel(None);
         let coverage = watch::Sender::default();
         let spread = Spread { site_index: cluster.site_index(), coverage: coverage.subscribe() };
-        tokio::spawn(pipeline::run_while_active(store.clone(), cluster.clone(), spread, publish));
+        tokio::spawn(active::run_while_active(store.clone(), cluster.clone(), spread, publish));
         Ok(Self { store, cluster, pipeline, jobs, coverage, note: Note::default() })
     }
 

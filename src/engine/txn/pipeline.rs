@@ -6,18 +6,16 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use prost::Message;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::lock::{LockHolder, Permit, WriteLock};
+use super::tail::Tail;
 use super::ticket::{Progress, Spread, Ticket};
-use super::writer::Tail;
-use super::{Barrier, Changes, Demand, Durability, Refused, Writer};
+use super::{Barrier, Refused};
 use crate::engine::cluster::{Batch, Cluster, ProposalError};
-use crate::engine::store::{self, Head, Store, Table, blocking};
-use crate::process::faults;
+use crate::engine::store::Head;
 use crate::proto::internal as pb;
 
 /// A batch takes no more transactions once it is this large. Here and below, the rows that a
@@ -28,7 +26,6 @@ const BACKLOG_BYTES_MAX: usize = 4 << 20;
 /// An entry costs far more than a transaction, so they are kept few. To a far site, they overlap.
 const COMMIT_WAIT_MAX: Duration = Duration::from_millis(2);
 const BACKLOG_WAIT_MAX: Duration = Duration::from_secs(10);
-const SETTLE_WAIT_MAX: Duration = Duration::from_secs(5);
 /// A lease runs out with no event to wait for, so it is polled.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -79,7 +76,7 @@ impl Exposed {
 }
 
 impl Pipeline {
-    fn new(term: u64, head: Head, index: u64, spread: Spread) -> Self {
+    pub fn new(term: u64, head: Head, index: u64, spread: Spread) -> Self {
         // What earlier pipelines committed may not have spread yet.
         let inherited = Ticket::new(Progress::Committed { index }, spread.clone());
         Self {
@@ -167,7 +164,7 @@ impl Pipeline {
     }
 
     /// Proposes a batch each time the one before is committed: that is the group commit.
-    async fn propose_all(self: &Arc<Self>, cluster: &Cluster) {
+    pub async fn propose_all(self: &Arc<Self>, cluster: &Cluster) {
         let mut exposed = Exposed::default();
         loop {
             let next = self.outbox.lock().as_mut().and_then(VecDeque::pop_front);
@@ -212,78 +209,16 @@ impl Pipeline {
         }
     }
 
-    async fn lost(&self, cluster: &Cluster) {
+    pub async fn lost(&self, cluster: &Cluster) {
         while self.holds(cluster) {
             _ = tokio::time::timeout(POLL_INTERVAL, self.ended.cancelled()).await;
         }
     }
 
-    fn end(&self) {
+    pub fn end(&self) {
         self.ended.cancel();
         for unproposed in self.outbox.lock().take().into_iter().flatten() {
             unproposed.ticket.progress.send_replace(Progress::Failed(ProposalError::NotWritten));
         }
     }
-}
-
-/// Starts a pipeline whenever this node leads, and publishes it for as long as it lasts.
-pub(super) async fn run_while_active(
-    store: Store,
-    cluster: Cluster,
-    spread: Spread,
-    current: watch::Sender<Option<Arc<Pipeline>>>,
-) {
-    while !current.is_closed() {
-        let term = match cluster.leading() {
-            Some(term) if cluster.settle(term, SETTLE_WAIT_MAX).await => term,
-            _ => {
-                cluster.wait_for_lead().await;
-                continue;
-            }
-        };
-        let head = Head::clone(&store.head());
-        let index = cluster.index_of(&head);
-        let pipeline = Arc::new(Pipeline::new(term, head, index, spread.clone()));
-        let serve = async {
-            if let Err(error) = found_database(&pipeline, &store).await {
-                tracing::error!("cannot become the active: {error}");
-                return tokio::time::sleep(SETTLE_WAIT_MAX).await;
-            }
-            tracing::info!(dblevel = store.head().level, "this node is the active");
-            current.send_replace(Some(pipeline.clone()));
-            cluster.serving_term().send_replace(Some(term));
-            pipeline.lost(&cluster).await;
-        };
-        tokio::select! {
-            () = serve => {}
-            () = pipeline.propose_all(&cluster) => {}
-        }
-        pipeline.end();
-        current.send_replace(None);
-        faults::stall("slow-to-step-down").await;
-        if cluster.serving_term().send_replace(None).is_some() {
-            tracing::info!("this node is no longer the active");
-        }
-    }
-}
-
-/// Gives a new database its birthdate and id.
-async fn found_database(pipeline: &Arc<Pipeline>, store: &Store) -> anyhow::Result<()> {
-    if store.head().tallies.rows(Table::IDENTITY) > 0 {
-        return Ok(());
-    }
-    let identity = pb::Identity {
-        birthdate: crate::process::clock::now_s(),
-        cluster_id: rand::random_range(1..=u64::MAX),
-        ..pb::Identity::default()
-    };
-    let (pipeline, store) = (pipeline.clone(), store.clone());
-    let barrier = blocking(move || {
-        let mut writer = Writer::new(&pipeline, &store);
-        let mut changes = Changes::default();
-        let row = Some(identity.encode_to_vec());
-        writer.attempt(&mut changes, |draft| draft.set(Table::IDENTITY.key(&[]), row))?;
-        store::Result::Ok(writer.commit_system(changes))
-    });
-    Ok(barrier.await?.wait(Demand::new(Durability::Quorum, SETTLE_WAIT_MAX)).await?)
 }

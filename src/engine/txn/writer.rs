@@ -1,9 +1,6 @@
 //! The end of the sequence: the tables plus what is in flight, and adding transactions to it.
 
-use std::cell::RefCell;
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
@@ -13,46 +10,12 @@ use super::Barrier;
 use super::draft::{Changes, Draft};
 use super::key::Key;
 use super::pipeline::Pipeline;
-use super::ticket::Ticket;
-use crate::engine::store::{self, Head, Read, Rows, Store, Table, View};
+use super::tail::Tail;
+use crate::engine::store::{self, Read, Rows, Store, Table, View};
 use crate::proto::internal as pb;
 
 const FOUND_ROWS_MAX: usize = 1024;
 const FOUND_BYTES_MAX: usize = 128;
-
-/// The state after the last sequenced transaction.
-pub(super) struct Tail {
-    head: Head,
-    /// Each row's newest value in flight, with the sequence number of its transaction.
-    rows: BTreeMap<Key, (u64, Option<Bytes>)>,
-    /// The keys in `rows` in the order written, to forget them as the tables catch up.
-    written: VecDeque<(u64, Key)>,
-    /// Small rows that were found lately, as they are now. Most writes name the same few entities.
-    found: RefCell<BTreeMap<Key, Bytes>>,
-    ticket: Arc<Ticket>,
-}
-
-impl Tail {
-    pub fn new(head: Head, ticket: Arc<Ticket>) -> Self {
-        Self {
-            head,
-            rows: BTreeMap::new(),
-            written: VecDeque::new(),
-            found: RefCell::default(),
-            ticket,
-        }
-    }
-
-    fn forget_through(&mut self, applied: u64) {
-        while let Some((_, key)) = self.written.pop_front_if(|(sequence, _)| *sequence <= applied) {
-            if let Entry::Occupied(row) = self.rows.entry(key)
-                && row.get().0 <= applied
-            {
-                row.remove();
-            }
-        }
-    }
-}
 
 /// The sole right to sequence transactions, lent to one piece of work at a time.
 pub(crate) struct Writer<'a> {

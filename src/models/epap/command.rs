@@ -1,14 +1,11 @@
 //! Writes and queries, with their values and combinations already checked.
 
 use super::records::{
-    DigitAction, Dn, DnBlock, Entity, EntityId, EntityKey, EntityType, GroupCode, Handset, Imei,
-    ImeiBlock, Imsi, ImsiRange, Lists, PcType, PointCode, Routing, RoutingFields, RoutingIndicator,
-    SingleDn,
+    DigitAction, Dn, DnBlock, Entity, EntityId, EntityKey, EntityType, Given, GroupCode, Handset,
+    Imei, ImeiBlock, Imsi, ImsiRange, Lists, PcType, PointCode, Routing, RoutingFields,
+    RoutingIndicator, SingleDn,
 };
 use crate::values::{Span, keywords};
-
-/// Not named, named as `none`, or named with a value.
-pub(crate) type Given<T> = Option<Option<T>>;
 
 /// Lists of DNs and IMSIs are in the order sent, and hold no number twice.
 #[derive(Clone, Debug, PartialEq)]

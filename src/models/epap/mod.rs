@@ -24,5 +24,5 @@ pub(crate) use catalog::{
     Catalog, NESTED_BLOCKS, exactly as record, is_digit_action, is_fragment, nested_block,
 };
 pub(crate) use code::Code;
-pub(crate) use records::Kind;
+pub(crate) use records::{Kind, attached};
 pub(crate) use rules::capacities;

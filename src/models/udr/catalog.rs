@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::portability::ATTACHED;
 use super::records::holder::{self, POOLS, SUBSCRIBERS};
 use super::records::key::{Key, Type};
 use crate::bulk::Parsed;
 use crate::engine::store::{self, KeyPattern, Read, Table};
 use crate::front::catalog::{self, Action, Field, Kind, Subject, bare_number};
-use crate::models::epap::records::attached::TABLE as ATTACHED;
 use crate::proto::v1::{Profile, Record, profile};
 use crate::values::Keyword;
 

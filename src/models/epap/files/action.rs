@@ -10,8 +10,8 @@ use crate::models::epap::records::{
 };
 use crate::models::epap::rules;
 use crate::models::epap::wire::grammar::Verb;
-use crate::models::epap::wire::request::{self, Request};
-use crate::models::epap::wire::{Dialect, Style};
+use crate::models::epap::wire::request::Request;
+use crate::models::epap::wire::{Dialect, Style, parse};
 
 pub(super) enum Action {
     Write(Write),
@@ -161,7 +161,7 @@ pub(super) fn write_from<'a>(
     let verb = Verb::named(verb).expect("rows are read with known verbs");
     let param = |(label, text)| (verb.param(label).expect("columns are parameters"), text);
     let params = Vec::from_iter(cells.into_iter().filter(|(_, text)| !text.is_empty()).map(param));
-    request::build(verb, &params, style).and_then(write_of)
+    parse::build(verb, &params, style).and_then(write_of)
 }
 
 struct Nesting(Box<dyn Command>);

@@ -6,7 +6,7 @@ use crate::models::epap::code::{Result, invalid_value};
 use crate::models::epap::command::Write;
 use crate::models::epap::records::Dn;
 use crate::models::epap::wire::grammar::Verb;
-use crate::models::epap::wire::{Dialect, Style, request};
+use crate::models::epap::wire::{Dialect, Style, parse};
 use crate::values::Number;
 
 /// A command ends at its closing paren. A `#` where one could start begins a comment.
@@ -21,7 +21,7 @@ pub(super) fn is_command(line: &str) -> bool {
 }
 
 fn action(text: &str, style: Style) -> Result<Action> {
-    request::read(text, style).and_then(action::write_of).map(Action::Write)
+    parse::request(text, style).and_then(action::write_of).map(Action::Write)
 }
 
 pub(super) fn parse(text: &str, style: Style, source: Source) -> Parsed {

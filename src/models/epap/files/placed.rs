@@ -5,7 +5,7 @@ use crate::bulk::Parsed;
 use crate::models::epap::code::invalid_value;
 use crate::models::epap::command::Write;
 use crate::models::epap::records::{Imsi, SingleDn};
-use crate::models::epap::wire::{Dialect, Style, request};
+use crate::models::epap::wire::{Dialect, Style, parse};
 use crate::values::Number;
 
 /// Makes or replaces the DN of an `ent_sub`, on this IMSI or on none.
@@ -14,7 +14,7 @@ pub(crate) fn parse_placed(command: &str, imsi: Option<&str>) -> Parsed {
     let placed = || {
         let imsi = imsi.map(|it| Number::parse(it).and_then(Imsi::new));
         let imsi = imsi.map(|it| it.ok_or_else(|| invalid_value("imsi"))).transpose()?;
-        match request::read(command, style).and_then(action::write_of)? {
+        match parse::request(command, style).and_then(action::write_of)? {
             Write::EnterDns { dns, routing, .. } => {
                 Ok(Action::Write(Write::PlaceDn(SingleDn { dn: dns[0], imsi, routing })))
             }

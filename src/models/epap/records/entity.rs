@@ -7,8 +7,8 @@ use arrayvec::{ArrayString, ArrayVec};
 use bytes::Bytes;
 use prost::Message;
 
+use super::key::{Imsi, Key, Kind, Record, damaged, optional_imsi, small};
 use super::label::EntityId;
-use super::{Imsi, Key, Kind, Record, damaged, optional_imsi, small};
 use crate::engine::store::{Read, Result, Table};
 use crate::proto::v1 as pb;
 use crate::values::{Keyword, keywords};

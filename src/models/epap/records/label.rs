@@ -6,7 +6,7 @@ use std::fmt;
 use arrayvec::ArrayString;
 use bytes::Bytes;
 
-use super::damaged;
+use super::key::damaged;
 use crate::engine::store::Result;
 use crate::values::Number;
 

@@ -1,11 +1,15 @@
 //! The fields that DNs, DN blocks and IMSIs share.
 
-use super::{Asd, Dn, EntityId, EntityKey, EntityType, optional_dn, small};
+use super::entity::{EntityKey, EntityType};
+use super::key::{Dn, optional_dn, small};
+use super::label::{Asd, EntityId};
 use crate::engine::store::Result;
-use crate::models::epap::command::Given;
 use crate::proto::v1 as pb;
 
 pub(crate) const EPAP_PT_MAX: u8 = 36;
+
+/// Not named, named as `none`, or named with a value.
+pub(crate) type Given<T> = Option<Option<T>>;
 
 macro_rules! routing {
     ($($(#[$doc:meta])* $name:ident: $kind:ty = $given:ty,)*) => {

@@ -5,12 +5,12 @@
 //! it was entered. Entities and `nsdn` count blocks as they were entered.
 
 use super::migrated;
+use super::nested::{belonging, children};
 use super::references::{self, Referrer, require_entities};
-use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
 use crate::models::epap::code::{Code, Detail, Result};
 use crate::models::epap::records::{
-    Block, Dn, DnBlock, Key, Nested, Record, Routing, RoutingFields, attached, damaged,
+    Block, Dn, DnBlock, Nested, Record, Routing, RoutingFields, attached, damaged,
 };
 use crate::values::Span;
 
@@ -42,26 +42,6 @@ pub(super) fn require(draft: &Draft, span: Span<Dn>) -> Result<(DnBlock, bool)> 
 fn parent_of(draft: &Draft, block: &DnBlock) -> Result<Option<DnBlock>> {
     let find = |span| Nested::find(draft, span)?.ok_or_else(|| damaged("link to a block"));
     Ok(block.within.map(find).transpose()?.map(|Nested(parent)| parent))
-}
-
-/// The rows of `R` from `from` through `through` that belong to the block `span`.
-pub(super) fn belonging<R: Record>(
-    draft: &Draft,
-    span: Span<Dn>,
-    (from, through): (R::Key, R::Key),
-    block: fn(R) -> DnBlock,
-) -> Result<Vec<DnBlock>> {
-    let until = store::key_after(&through.in_table(R::TABLE));
-    let mut blocks = Vec::new();
-    for row in draft.scan(&from.in_table(R::TABLE), &until) {
-        let (key, value) = row?;
-        blocks.extend(Some(block(R::decode(&key, value)?)).filter(|it| it.within == Some(span)));
-    }
-    Ok(blocks)
-}
-
-pub(super) fn children(draft: &Draft, span: Span<Dn>) -> Result<Vec<DnBlock>> {
-    belonging(draft, span, (span, Span::one(span.last)), |Nested(child)| child)
 }
 
 /// The number just before or after `dn`, unless that is outside `span`.

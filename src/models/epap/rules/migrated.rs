@@ -4,7 +4,7 @@
 //! notes the seams: the places where one such block ends on the very number before the next, counted in
 //! hex. A block is put back inside its neighbours just before it is deleted, and so heals as any other.
 
-use super::blocks::{belonging, children};
+use super::nested::{belonging, children};
 use super::references::{self, Referrer};
 use crate::engine::store::Read;
 use crate::engine::txn::Draft;

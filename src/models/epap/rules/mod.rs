@@ -8,6 +8,7 @@ mod eir;
 mod entity;
 mod imsi_range;
 mod migrated;
+mod nested;
 mod placed;
 mod profile;
 mod references;

@@ -4,10 +4,11 @@ use std::fmt::{Display, Write as _};
 
 use super::{Dialect, Style};
 use crate::models::epap::code::{Code, Detail, Refusal};
-use crate::models::epap::command::{Extent, Given};
+use crate::models::epap::command::Extent;
 use crate::models::epap::query::Item;
 use crate::models::epap::records::{
-    DigitAction, Dn, Entity, Imei, Imsi, Kind, LIST_LABELS, Lists, PcType, Routing, RoutingFields,
+    DigitAction, Dn, Entity, Given, Imei, Imsi, Kind, LIST_LABELS, Lists, PcType, Routing,
+    RoutingFields,
 };
 use crate::values::{Keyword, Span};
 

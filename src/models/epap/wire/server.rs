@@ -1,30 +1,14 @@
 //! The life of one PDBI connection, from its first byte to its close.
 
-use std::ops::Deref;
 use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use super::Dialect;
 use super::framing::{Framer, cut};
 use super::responder::{QUEUE_LENGTH, Responder};
 use super::session::Session;
-use crate::front::{Caller, Front, LINGER};
-use crate::rtdb::Rtdb;
-
-/// What all connections of a node share.
-pub(crate) struct Service {
-    pub front: Arc<Front>,
-    pub rtdb: Rtdb,
-}
-
-impl Deref for Service {
-    type Target = Front;
-
-    fn deref(&self) -> &Front {
-        &self.front
-    }
-}
+use super::{Dialect, Service};
+use crate::front::{Caller, LINGER};
 
 impl Service {
     pub async fn converse(self: Arc<Self>, caller: Caller, dialect: Dialect) {

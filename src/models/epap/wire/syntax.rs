@@ -1,7 +1,8 @@
 //! The shape of a request: `verb(label value, label value)`.
 
 use super::Dialect;
-use super::grammar::{Form, Param, Verb};
+use super::grammar::Verb;
+use super::param::{Form, Param, is_decimal};
 use crate::models::epap::code::{Code, Detail, Refusal, Result};
 
 const LOCATION_WORD_CHARS_MAX: usize = 24;
@@ -84,10 +85,6 @@ pub(super) fn find_iid(text: &str) -> Option<u32> {
 
 pub(super) fn has_verb(text: &str, verb: &str) -> bool {
     matches!(Tokens::new(text).next(), Token::Word(word) if word.eq_ignore_ascii_case(verb))
-}
-
-pub(super) fn is_decimal(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
 /// The verb, and each parameter with its value as sent.

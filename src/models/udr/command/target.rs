@@ -3,8 +3,8 @@
 use crate::engine::store::Read;
 use crate::front::settings::Settings;
 use crate::models::udr::code::{Code, Refusal, Result};
-use crate::models::udr::portability::{self, Shape};
-use crate::models::udr::records::holder::{self, Holder, Sort};
+use crate::models::udr::portability;
+use crate::models::udr::records::holder::{self, Holder, Shape, Sort};
 use crate::models::udr::records::key::{Key, Type};
 use crate::models::udr::records::schema::{self, EIR, MNP};
 

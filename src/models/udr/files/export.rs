@@ -8,10 +8,8 @@ use super::NESTING_MARKS;
 use crate::bulk::Exporter;
 use crate::bulk::marks::{XML_END_MARK, XML_START_MARK};
 use crate::engine::store::{self, Read, Result, Table, View};
-use crate::front::catalog::Catalog;
 use crate::front::settings::Settings;
-use crate::models::epap::{self, NESTED_BLOCKS};
-use crate::models::udr::portability;
+use crate::models::udr::portability::{self, NESTED_BLOCKS, table_of};
 use crate::models::udr::records::content::value;
 use crate::models::udr::records::holder::{self, Holder, INDEX, POOLS, SUBSCRIBERS, Sort};
 use crate::models::udr::records::key::{Key, Type};
@@ -53,10 +51,6 @@ pub(super) struct Export {
 
 fn whole(table: Table) -> Range<Vec<u8>> {
     table.start().into()..table.end().into()
-}
-
-fn table_of(kind: &str) -> Table {
-    epap::Catalog.kinds().iter().find(|it| it.name == kind).expect("EPAP has this kind").table
 }
 
 impl Export {
@@ -150,8 +144,7 @@ impl Export {
                 }
                 Ok(Vec::from_iter(self.wanted.is_none().then_some(pool)))
             }
-            NESTED_BLOCKS => self.holders_of(tables, &epap::nested_block(key, value)?),
-            _ => match epap::Catalog.describe(key, value)?.filter(|it| !epap::is_fragment(it)) {
+            _ => match portability::record_in_row(key, value)? {
                 Some(record) => self.holders_of(tables, &record),
                 None => Ok(Vec::new()),
             },

@@ -4,7 +4,7 @@ pub(crate) mod convert;
 mod export;
 
 use super::code::Code;
-use super::wire::request::Request;
+use super::command::Request;
 use crate::bulk::marks::{XML_END_MARK, XML_START_MARK};
 use crate::bulk::{Command, Exporter, Failure, Parsed, Reader};
 use crate::engine::txn::Draft;

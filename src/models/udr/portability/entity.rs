@@ -1,60 +1,25 @@
 //! Network entities as profiles that have one entity of data.
 
-use super::fields::{is_set, plain};
+use super::fields::{DIGITS, ENTITY_FIELDS, entity_id, entity_types, find_entity, is_set, plain};
 use super::pdbi::Params;
-use super::{Shape, kept, label};
+use super::{kept, label};
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
 use crate::models::epap;
 use crate::models::udr::code::{Code, Refusal, Result};
 use crate::models::udr::records::content::value;
-use crate::models::udr::records::holder::Holder;
+use crate::models::udr::records::holder::{Holder, Shape};
 use crate::models::udr::records::key::{Key, Type};
 use crate::models::udr::records::schema::{ENTITY_DATA, GRN, SPRN, VMS};
 use crate::proto::v1::profile::{Entity, Field};
 use crate::proto::v1::{Profile, Record};
 use crate::values::Keyword;
 
-pub(super) const GROUP_CODE: &str = "GC";
-const DIGITS: &str = "EDigit";
 const DIGITS_MAX: usize = 15;
-
-/// In the order that they are shown in, and with PDBI's names.
-const FIELDS: [(&str, Option<&str>); 14] = [
-    ("Type", None),
-    (DIGITS, None),
-    ("RI", Some("ri")),
-    ("PC", Some("pc")),
-    ("PCDom", Some("pctype")),
-    ("SSN", Some("ssn")),
-    ("SRFIMSI", Some("srfimsi")),
-    ("DigAct", Some("da")),
-    ("NNP", Some("nnp")),
-    ("NTT", Some("ntt")),
-    ("NNAI", Some("nnai")),
-    ("CCGT", Some("ccgt")),
-    ("MXSETID", None),
-    (GROUP_CODE, Some("gc")),
-];
 
 pub(super) fn is_data(entity: &str) -> bool {
     ENTITY_DATA.contains(&entity)
-}
-
-pub(super) fn has_field(name: &str) -> bool {
-    FIELDS.iter().any(|(own, _)| *own == name)
-}
-
-/// Those of PDBI that a key can name. A new entity gets the first.
-pub(super) fn types(key: &Key) -> &'static [&'static str] {
-    match (key.of_type, Key::split_id(&key.value).1) {
-        (Type::Grn, _) => &["GRN"],
-        (Type::Vms, _) => &["VMS"],
-        (_, Some("SP")) => &["SP"],
-        (_, Some(_)) => &["RN"],
-        (_, None) => &["RN", "SP"],
-    }
 }
 
 /// The type of its key, and the name of its data.
@@ -64,22 +29,6 @@ fn names(of_type: &str) -> (Type, &'static str) {
         "VMS" => (Type::Vms, VMS),
         _ => (Type::Sprn, SPRN),
     }
-}
-
-fn id_of(key: &Key) -> String {
-    plain(key.of_type.word(), Key::split_id(&key.value).0)
-}
-
-pub(super) fn find(tables: &dyn Read, key: &Key) -> Result<Option<Record>> {
-    let id = id_of(key);
-    let found =
-        types(key).iter().filter_map(|it| epap::record(tables, "entity", [&id, it]).transpose());
-    let mut found = found.collect::<store::Result<Vec<_>>>()?;
-    Code::NotAllowed.unless(
-        found.len() <= 1,
-        format_args!("{id} names both an SP and an RN; write {id}(SP) or {id}(RN)"),
-    )?;
-    Ok(found.pop())
 }
 
 /// The `EDigit` of an entity of EPAP's, if it has one that is not its id.
@@ -118,7 +67,7 @@ fn translation(record: &Record) -> Vec<Field> {
         };
         Some(Field::new(name, value))
     };
-    FIELDS.into_iter().filter_map(field).collect()
+    ENTITY_FIELDS.into_iter().filter_map(field).collect()
 }
 
 pub(super) fn holder_of(tables: &dyn Read, record: &Record) -> store::Result<Holder> {
@@ -140,7 +89,7 @@ pub(super) fn holder_of(tables: &dyn Read, record: &Record) -> store::Result<Hol
         };
         Some(Field::new(name, shown))
     };
-    let fields = FIELDS.into_iter().filter_map(field).collect();
+    let fields = ENTITY_FIELDS.into_iter().filter_map(field).collect();
     kept.entities = vec![Entity { name: name.into(), fields, ..Entity::default() }];
     let id = if name == SPRN { format!("{id}({of_type})") } else { id.into() };
     kept::holder(tables, Shape::Entity, vec![Field::new(key_type.word(), &id)], kept)
@@ -149,7 +98,7 @@ pub(super) fn holder_of(tables: &dyn Read, record: &Record) -> store::Result<Hol
 /// Every field of its translation, with `none` for those that it lacks.
 fn params(of_type: &str, data: &[Field]) -> Result<Params> {
     let mut params = Params::default();
-    for (name, pdbi) in FIELDS.into_iter().filter_map(|(name, pdbi)| Some((name, pdbi?))) {
+    for (name, pdbi) in ENTITY_FIELDS.into_iter().filter_map(|(name, pdbi)| Some((name, pdbi?))) {
         let given = value(data, name).filter(|it| has_place(of_type, name, it, data));
         let text = match name {
             "RI" if is_set(data, name) => "SSN",
@@ -172,7 +121,7 @@ pub(super) fn store(
     let one_key = || Code::NotAllowed.because("an entity has one id, which cannot change");
     let key_of = |it: &Profile| <[Key; 1]>::try_from(Shape::Entity.keys(it)).map_err(|_| one_key());
     let [key] = key_of(old.or(new).ok_or_else(one_key)?)?;
-    let (id, found) = (id_of(&key), find(draft, &key)?);
+    let (id, found) = (entity_id(&key), find_entity(draft, &key)?);
     Code::KeyExists.unless(old.is_some() || found.is_none(), &key)?;
     let named =
         |of_type: &str| Ok::<_, Refusal>(Params::of("id", &id)?.and(Params::of("type", of_type)?));
@@ -181,19 +130,20 @@ pub(super) fn store(
         return old_type.map_or(Ok(()), |it| named(it)?.run(draft, settings, "dlt_entity"));
     };
     let [new_key] = key_of(new)?;
-    if (new_key.of_type, id_of(&new_key)) != (key.of_type, id.clone()) {
+    if (new_key.of_type, entity_id(&new_key)) != (key.of_type, id.clone()) {
         return Err(one_key());
     }
     Key::new(new_key.of_type, &new_key.value)?;
     let data = new.entities.first().map_or(&[][..], |it| &it.fields);
     let given = value(data, "Type").filter(|it| !it.is_empty()).map(str::to_ascii_uppercase);
-    let (of_type, (_, name)) = (given.as_deref().unwrap_or(types(&key)[0]), names(types(&key)[0]));
+    let (of_type, (_, name)) =
+        (given.as_deref().unwrap_or(entity_types(&key)[0]), names(entity_types(&key)[0]));
     Code::NotAllowed.unless(
         new.entities.iter().all(|it| it.name == name),
         format_args!("its only entity is {name}"),
     )?;
     Code::NotAllowed
-        .unless(types(&key).contains(&of_type), format_args!("{key} is no {of_type}"))?;
+        .unless(entity_types(&key).contains(&of_type), format_args!("{key} is no {of_type}"))?;
     let stays = old_type == Some(of_type);
     if let Some(old_type) = old_type.filter(|_| !stays) {
         named(old_type)?.run(draft, settings, "dlt_entity")?;

@@ -1,10 +1,12 @@
 //! The fields of MNP and EIR profiles, and those of PDBI that they stand for.
 
+use super::label;
 use super::pdbi::Params;
-use super::{Shape, entity, label};
-use crate::engine::store::Read;
+use crate::engine::store::{self, Read};
+use crate::models::epap;
 use crate::models::udr::code::{Code, Result};
 use crate::models::udr::records::content::value;
+use crate::models::udr::records::holder::Shape;
 use crate::models::udr::records::key::{Key, Type};
 use crate::proto::v1::profile::Field;
 use crate::proto::v1::{Profile, Record};
@@ -117,7 +119,7 @@ pub(super) fn params(tables: &dyn Read, shape: Shape, profile: &Profile) -> Resu
     params.add("st", if is_set(fields, NSC) { "1" } else { "0" })?;
     let key = Key { of_type: Type::Sprn, value: field(Type::Sprn.word()) };
     let found = (!key.value.is_empty())
-        .then(|| entity::find(tables, &key)?.ok_or_else(|| Code::KeyNotFound.because(&key)))
+        .then(|| find_entity(tables, &key)?.ok_or_else(|| Code::KeyNotFound.because(&key)))
         .transpose()?;
     for (of_type, pdbi) in [("SP", "sp"), ("RN", "rn")] {
         let own = found.as_ref().filter(|it| label(it, "type") == Some(of_type));
@@ -127,4 +129,57 @@ pub(super) fn params(tables: &dyn Read, shape: Shape, profile: &Profile) -> Resu
         params.add("split", (field(SPLIT) != "0").word())?;
     }
     Ok(params)
+}
+
+pub(super) const GROUP_CODE: &str = "GC";
+pub(super) const DIGITS: &str = "EDigit";
+
+/// Those of an entity's data, in the order that they are shown in, and with PDBI's names.
+pub(super) const ENTITY_FIELDS: [(&str, Option<&str>); 14] = [
+    ("Type", None),
+    (DIGITS, None),
+    ("RI", Some("ri")),
+    ("PC", Some("pc")),
+    ("PCDom", Some("pctype")),
+    ("SSN", Some("ssn")),
+    ("SRFIMSI", Some("srfimsi")),
+    ("DigAct", Some("da")),
+    ("NNP", Some("nnp")),
+    ("NTT", Some("ntt")),
+    ("NNAI", Some("nnai")),
+    ("CCGT", Some("ccgt")),
+    ("MXSETID", None),
+    (GROUP_CODE, Some("gc")),
+];
+
+pub(super) fn is_entity_field(name: &str) -> bool {
+    ENTITY_FIELDS.iter().any(|(own, _)| *own == name)
+}
+
+/// The types of entity that a key can name. A new entity gets the first.
+pub(super) fn entity_types(key: &Key) -> &'static [&'static str] {
+    match (key.of_type, Key::split_id(&key.value).1) {
+        (Type::Grn, _) => &["GRN"],
+        (Type::Vms, _) => &["VMS"],
+        (_, Some("SP")) => &["SP"],
+        (_, Some(_)) => &["RN"],
+        (_, None) => &["RN", "SP"],
+    }
+}
+
+pub(super) fn entity_id(key: &Key) -> String {
+    plain(key.of_type.word(), Key::split_id(&key.value).0)
+}
+
+pub(super) fn find_entity(tables: &dyn Read, key: &Key) -> Result<Option<Record>> {
+    let id = entity_id(key);
+    let found = entity_types(key)
+        .iter()
+        .filter_map(|it| epap::record(tables, "entity", [&id, it]).transpose());
+    let mut found = found.collect::<store::Result<Vec<_>>>()?;
+    Code::NotAllowed.unless(
+        found.len() <= 1,
+        format_args!("{id} names both an SP and an RN; write {id}(SP) or {id}(RN)"),
+    )?;
+    Ok(found.pop())
 }

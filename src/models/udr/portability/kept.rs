@@ -4,16 +4,15 @@
 
 use prost::Message;
 
-use super::fields::{ON_IMSI, plain};
-use super::{Shape, entity};
+use super::fields::{ON_IMSI, entity_types, is_entity_field, plain};
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
 use crate::models::epap;
-use crate::models::epap::records::attached;
+use crate::models::epap::attached;
 use crate::models::udr::code::Result;
 use crate::models::udr::records::content::value;
-use crate::models::udr::records::holder::{self, Holder, Sort};
+use crate::models::udr::records::holder::{self, Holder, Shape, Sort};
 use crate::models::udr::records::key::{Key, Type};
 use crate::models::udr::records::schema::Declared;
 use crate::proto::v1::Profile;
@@ -43,7 +42,7 @@ fn usual(tables: &dyn Read, name: &str, given: &str) -> store::Result<String> {
     let Some(of_type) = Type::from_word(name) else { return Ok(plain(name, given)) };
     let (key, id) = (Key { of_type, value: given.into() }, plain(name, Key::split_id(given).0));
     if id.bytes().all(|it| it.is_ascii_hexdigit()) && !id.bytes().all(|it| it.is_ascii_digit()) {
-        for of_type in entity::types(&key) {
+        for of_type in entity_types(&key) {
             if let Some(spelled) = spelling(&read(tables, of_type, &id)?, name, &id) {
                 return Ok(spelled.into());
             }
@@ -79,7 +78,7 @@ pub(super) fn holder(
     }
     // An entity's other fields have spellings here too.
     let is_shown = |it: &Field| {
-        !shape.holds(&it.name) && (shape != Shape::Entity || !entity::has_field(&it.name))
+        !shape.holds(&it.name) && (shape != Shape::Entity || !is_entity_field(&it.name))
     };
     fields.extend(kept.fields.iter().filter(|it| is_shown(it)).cloned());
     Ok(Holder { sort: Sort::Epap(shape), profile: Profile { fields, ..kept } })

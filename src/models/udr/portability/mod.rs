@@ -11,14 +11,19 @@ mod numbers;
 mod pdbi;
 mod ranges;
 
+use bytes::Bytes;
+
 use super::code::{Code, Result};
 use super::records::content::value;
-use super::records::holder::Holder;
+use super::records::holder::{Holder, Shape};
 use super::records::key::{Key, Type};
-use crate::engine::store::{self, Read};
+use crate::engine::store::{self, Read, Table};
 use crate::engine::txn::Draft;
+use crate::front::catalog::Catalog as _;
 use crate::front::settings::Settings;
 use crate::models::epap;
+pub(super) use crate::models::epap::NESTED_BLOCKS;
+pub(super) use crate::models::epap::attached::TABLE as ATTACHED;
 use crate::proto::v1::profile::Field;
 use crate::proto::v1::{Profile, Record};
 use crate::values::Keyword;
@@ -26,29 +31,7 @@ pub(crate) use entity::routing_digits;
 pub(super) use fields::{NSA, ON_IMSI};
 pub(super) use numbers::link;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Shape {
-    /// IMSIs, DNs or both.
-    Number,
-    Numbers,
-    Handset,
-    Handsets,
-    /// An SP, an RN, a GRN or a VMS.
-    Entity,
-}
-
 impl Shape {
-    /// They tell `pdba convert` what a record is.
-    pub fn attributes(self, has_entities: bool) -> &'static str {
-        match self {
-            Self::Number => " inputType=\"mnpSubscriber\"",
-            Self::Numbers => " inputType=\"mnpSubscriber\" type=\"range\"",
-            Self::Entity => " inputType=\"mnpSprnId\"",
-            Self::Handset | Self::Handsets if has_entities => " inputType=\"eirSubscriber\"",
-            Self::Handset | Self::Handsets => "",
-        }
-    }
-
     fn is_named_by(self, of_type: Type) -> bool {
         match self {
             Self::Number | Self::Numbers => matches!(of_type, Type::Msisdn | Type::Imsi),
@@ -86,6 +69,19 @@ fn single(tables: &dyn Read, key: &Key) -> store::Result<Option<Record>> {
     epap::record(tables, kind, [&key.value, ""])
 }
 
+/// Of a kind in EPAP's catalog.
+pub(super) fn table_of(kind: &str) -> Table {
+    epap::Catalog.kinds().iter().find(|it| it.name == kind).expect("EPAP has this kind").table
+}
+
+/// The record that a row of those tables has. A block counts as it was entered, and not by its fragments.
+pub(super) fn record_in_row(key: &[u8], value: Bytes) -> store::Result<Option<Record>> {
+    match Table::of(key) {
+        NESTED_BLOCKS => epap::nested_block(key, value).map(Some),
+        _ => Ok(epap::Catalog.describe(key, value)?.filter(|it| !epap::is_fragment(it))),
+    }
+}
+
 /// The profile that a record is part of. An IMSI's is followed by those of its DNs that differ from it.
 pub(super) fn holders_of(tables: &dyn Read, record: &Record) -> store::Result<Vec<Holder>> {
     match record.kind.as_str() {
@@ -99,7 +95,7 @@ pub(super) fn holders_of(tables: &dyn Read, record: &Record) -> store::Result<Ve
 pub(super) fn find(tables: &dyn Read, shape: Shape, given: &[Key]) -> Result<Holder> {
     let (keys, all) = (shape.naming(given.iter().cloned()), Key::in_words(given));
     let records = match (shape, &keys[..]) {
-        (Shape::Entity, [key]) => vec![entity::find(tables, key)?],
+        (Shape::Entity, [key]) => vec![fields::find_entity(tables, key)?],
         (Shape::Numbers | Shape::Handsets, [first, last]) => {
             vec![ranges::find(tables, first, last)?]
         }
@@ -142,7 +138,7 @@ pub(super) fn carry_over(old: &Profile, new: &mut Profile) {
     if let ([old], [new]) = (&old.entities[..], &mut new.entities[..])
         && entity::is_data(&old.name)
     {
-        carry(&old.fields, &mut new.fields, entity::GROUP_CODE);
+        carry(&old.fields, &mut new.fields, fields::GROUP_CODE);
     }
     let had = value(&old.fields, Type::Sprn.word()).unwrap_or_default();
     for field in new.fields.iter_mut().filter(|it| it.name == Type::Sprn.word()) {

@@ -5,13 +5,13 @@
 
 use super::fields::{self, ON_IMSI};
 use super::pdbi::Params;
-use super::{Shape, kept, label, single};
+use super::{kept, label, single};
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
 use crate::models::udr::code::{Code, Result};
 use crate::models::udr::records::content::value;
-use crate::models::udr::records::holder::Holder;
+use crate::models::udr::records::holder::{Holder, Shape};
 use crate::models::udr::records::key::{Key, Type};
 use crate::proto::v1::profile::Field;
 use crate::proto::v1::{Profile, Record};

@@ -1,13 +1,13 @@
 //! The profiles that are one record: ranges of DNs, IMSIs and IMEIs, and handsets.
 
 use super::pdbi::Params;
-use super::{Shape, fields, kept, label, single};
+use super::{fields, kept, label, single};
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
 use crate::models::epap;
 use crate::models::udr::code::{Code, Result};
-use crate::models::udr::records::holder::Holder;
+use crate::models::udr::records::holder::{Holder, Shape};
 use crate::models::udr::records::key::{Key, Type};
 use crate::proto::v1::profile::Field;
 use crate::proto::v1::{Profile, Record};

@@ -2,12 +2,11 @@
 
 use crate::front::settings::Settings;
 use crate::models::udr::code::{Code, Result};
+use crate::models::udr::command::Edit;
 use crate::models::udr::command::xpath::{self, Path};
-use crate::models::udr::portability::Shape;
 use crate::models::udr::records::content::{Content, value};
-use crate::models::udr::records::holder::{Holder, Sort};
+use crate::models::udr::records::holder::{Holder, Shape, Sort};
 use crate::models::udr::records::schema::{Declared, ENTITY_DATA};
-use crate::models::udr::wire::request::Edit;
 use crate::proto::v1::profile::{Entity, Field, Row};
 
 fn check_sort(holder: &Holder, declared: &Declared) -> Result<()> {

@@ -3,15 +3,16 @@
 mod entities;
 mod pools;
 mod restore;
+mod storing;
 
 use super::code::{Code, Result};
 use super::command::target::Target;
-use super::portability::{self, Shape};
+use super::command::{Edit, Request};
+use super::portability;
 use super::records::content::Content;
-use super::records::holder::{self, Holder, Sort};
+use super::records::holder::{self, Holder, Shape, Sort};
 use super::records::key::{Key, Type};
 use super::records::schema::{self, Declared};
-use super::wire::request::{Edit, Request};
 use crate::bulk::{self, Failure};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
@@ -124,7 +125,7 @@ fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<
             (Some(old), Some(new))
         }
     };
-    holder::store(draft, settings, old.as_ref(), new.as_ref())
+    storing::store(draft, settings, old.as_ref(), new.as_ref())
 }
 
 /// A file may make an SPRNID or a GRNID as a subscriber that has nothing but that id as its account.
@@ -152,8 +153,8 @@ fn adopt_account(draft: &mut Draft, settings: &Settings, target: &Target) -> Res
             sort: Sort::Epap(Shape::Entity),
             profile: Profile { fields: bare(key.of_type), ..Profile::default() },
         };
-        holder::store(draft, settings, Some(&old), None)?;
-        holder::store(draft, settings, None, Some(&new))?;
+        storing::store(draft, settings, Some(&old), None)?;
+        storing::store(draft, settings, None, Some(&new))?;
     }
     Ok(())
 }

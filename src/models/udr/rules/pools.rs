@@ -1,9 +1,10 @@
 //! Joining and leaving a pool.
 
+use super::storing::{self, BASIC_POOL_MAX};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
 use crate::models::udr::code::{Code, Result};
-use crate::models::udr::records::holder::{self, BASIC_POOL_MAX};
+use crate::models::udr::records::holder;
 use crate::models::udr::records::key::Key;
 
 pub(super) fn change(
@@ -28,5 +29,5 @@ pub(super) fn change(
         Code::NotAPoolMember.unless(old.profile.pool_id == key.value, member)?;
         new.profile.pool_id.clear();
     }
-    holder::store(draft, settings, Some(&old), Some(&new))
+    storing::store(draft, settings, Some(&old), Some(&new))
 }

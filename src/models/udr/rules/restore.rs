@@ -1,15 +1,14 @@
 //! Making a subscriber or a pool with all its entities.
 
-use super::{entities, pools, profile};
+use super::{entities, pools, profile, storing};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
 use crate::models::udr::code::{Code, Result};
+use crate::models::udr::command::Whole;
 use crate::models::udr::command::target::Signs;
-use crate::models::udr::portability::Shape;
-use crate::models::udr::records::holder::{self, Holder, Sort};
+use crate::models::udr::records::holder::{self, Holder, Shape, Sort};
 use crate::models::udr::records::key::{Key, Type};
 use crate::models::udr::records::schema::{Declared, GRN, SPRN, SUBSCRIBER};
-use crate::models::udr::wire::request::Whole;
 use crate::proto::v1::Profile;
 use crate::values::Keyword;
 
@@ -51,7 +50,7 @@ pub(super) fn subscriber(
     may_be_member: bool,
 ) -> Result<()> {
     let new = restored_subscriber(settings, whole)?;
-    let Some(pool) = pool else { return holder::store(draft, settings, None, Some(&new)) };
+    let Some(pool) = pool else { return storing::store(draft, settings, None, Some(&new)) };
     Code::NotAllowed
         .unless(new.sort == Sort::Subscriber, "a profile of MNP or EIR cannot be in a pool")?;
     let keys = Key::all_of(&new.profile);
@@ -60,7 +59,7 @@ pub(super) fn subscriber(
     {
         return Ok(());
     }
-    holder::store(draft, settings, None, Some(&new))?;
+    storing::store(draft, settings, None, Some(&new))?;
     Code::KeyNotFound.unless(holder::pool(draft, pool)?.is_some(), pool)?;
     pools::change(draft, settings, pool, &keys[0], true)
 }
@@ -75,7 +74,7 @@ pub(super) fn pool(
     let new = restored(settings, Sort::Pool, pool)?;
     let key = Key::new(Type::Pool, new.pool_id())?;
     if !ignores_existing || holder::pool(draft, &key)?.is_none() {
-        holder::store(draft, settings, None, Some(&new))?;
+        storing::store(draft, settings, None, Some(&new))?;
     }
     members.iter().try_for_each(|member| {
         let is_its = member.pool.as_ref().is_none_or(|own| *own == key);

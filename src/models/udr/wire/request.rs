@@ -2,6 +2,7 @@
 
 use crate::models::udr::code::{Code, Result};
 use crate::models::udr::command::target::{Signs, Target};
+use crate::models::udr::command::{Edit, Request, Whole};
 use crate::models::udr::records::content::{self, Content};
 use crate::models::udr::records::key::{Key, Type};
 use crate::models::udr::records::schema::{self, EIR, MNP};
@@ -15,69 +16,6 @@ const FIELDS_MAX: usize = 250;
 const KEYS_MAX: usize = 32;
 /// The `inputType` of a request that gives an `NSA` to just the numbers in its key.
 pub(crate) const LINK: &str = "mnpLink";
-
-/// What a request does to one entity, or to a profile.
-pub(crate) enum Edit {
-    Create {
-        content: Content,
-        makes_entity: bool,
-    },
-    Set {
-        content: Content,
-        makes_entity: bool,
-        makes_row: bool,
-        clears: bool,
-    },
-    /// Each field is to be set, or to be deleted. With `clears`, a field that is set loses its old values.
-    Fields {
-        fields: Vec<(Field, bool)>,
-        clears: bool,
-    },
-    Delete,
-    Reset,
-}
-
-/// A whole subscriber or pool.
-pub(crate) struct Whole {
-    pub profile: Content,
-    pub entities: Vec<(String, Content)>,
-    pub pool: Option<Key>,
-    pub auto_enrolled: bool,
-}
-
-pub(crate) enum Request {
-    Create {
-        target: Target,
-        content: Content,
-    },
-    /// `listed` are the keys in its `<subscriber>`, if it has one. With `clears`, what only PDBI has goes too.
-    Replace {
-        target: Target,
-        listed: Option<Vec<Key>>,
-        content: Content,
-        clears: bool,
-    },
-    Delete(Target),
-    Edit {
-        target: Target,
-        entity: String,
-        path: String,
-        version: Option<String>,
-        edit: Edit,
-    },
-    Members {
-        pool: Key,
-        members: Vec<Key>,
-        join: bool,
-    },
-    RestoreSubscriber(Whole),
-    RestorePool {
-        pool: Whole,
-        members: Vec<Whole>,
-        ignores_existing: bool,
-    },
-    Transaction(Vec<Request>),
-}
 
 /// An element whose children are known to be among those that it may have. Letter case counts.
 #[derive(Clone, Copy)]

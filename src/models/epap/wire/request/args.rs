@@ -1,9 +1,8 @@
 //! A request's values. Each form takes those that it uses, and whatever is left does not belong.
 
 use crate::models::epap::code::{Result, bad_arguments};
-use crate::models::epap::command::Given;
-use crate::models::epap::records::{Asd, Dn, EntityId, GroupCode, Imei, Imsi, PointCode};
-use crate::models::epap::wire::grammar::{Param, Value};
+use crate::models::epap::records::{Asd, Dn, EntityId, Given, GroupCode, Imei, Imsi, PointCode};
+use crate::models::epap::wire::param::{Param, Value};
 use crate::models::epap::wire::{Dialect, Style};
 use crate::values::{Keyword, Span};
 

@@ -5,7 +5,7 @@ use super::{Args, Request, write};
 use crate::models::epap::code::{Result, bad_arguments};
 use crate::models::epap::command::{Filter, Query, Select, Write, lists_over};
 use crate::models::epap::records::{Handset, Imei, ImeiBlock, Imsi, LIST_LABELS, Lists};
-use crate::models::epap::wire::grammar::Value;
+use crate::models::epap::wire::param::Value;
 use crate::values::Span;
 
 const NO_LISTS: Lists<Option<bool>> = [None; 3];

@@ -1,7 +1,7 @@
 //! The forms of `ent_sub`, `upd_sub` and `dlt_sub` that EPAP lacks: profiles and IMSI ranges.
 
 use super::Args;
-use super::subscription::{KEY_EXPECTED, block, routing, sp_of_imsi};
+use super::routing::{KEY_EXPECTED, block, routing, sp_of_imsi};
 use crate::models::epap::code::{Code, Detail, Result, bad_arguments};
 use crate::models::epap::command::{ProfileKey, Write};
 use crate::models::epap::records::{DnBlock, Imsi, ImsiRange, RoutingFields};

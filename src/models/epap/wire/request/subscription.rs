@@ -1,53 +1,15 @@
 //! The forms of `ent_sub`, `upd_sub`, `dlt_sub` and `rtrv_sub`.
 
+use super::routing::{KEY_EXPECTED, NOT_BOTH, block, routing, sp_of_imsi};
 use super::{Args, Request, profile, write};
 use crate::models::epap::code::{Result, bad_arguments, invalid_value};
 use crate::models::epap::command::{Extent, Filter, Query, Select, Write};
-use crate::models::epap::records::{Dn, DnBlock, EntityId, RoutingFields};
+use crate::models::epap::records::{DnBlock, RoutingFields};
 use crate::models::epap::wire::Dialect;
-use crate::values::Span;
-
-pub(super) const KEY_EXPECTED: &str = "dn, imsi or bdn and edn parameter expected";
-const NOT_BOTH: &str = "sp and rn cannot both be given";
-
-pub(super) fn block(args: &mut Args) -> Result<Option<Span<Dn>>> {
-    match args.span::<Dn>("bdn", "edn")? {
-        Some(span) if span.first.number().len() != span.last.number().len() => {
-            bad_arguments("bdn and edn must have the same number of digits")
-        }
-        span => Ok(span),
-    }
-}
-
-pub(super) fn routing(args: &mut Args, of_block: bool) -> Result<RoutingFields> {
-    let fields = RoutingFields {
-        pt: args.given("pt"),
-        sp: args.given("sp"),
-        rn: args.given("rn"),
-        vms: args.given("vms"),
-        grn: args.given("grn"),
-        asd: args.given("asd"),
-        private: args.given("st").map(|st| st == Some(1u8)),
-        nsdn: args.given("nsdn"),
-        cgbl: args.given("cgbl").map(|on| on == Some(true)),
-        cdbl: args.given("cdbl").map(|on| on == Some(true)),
-        lsblset: args.given("lsblset"),
-        whole: of_block.then(|| args.given("split")).flatten().map(|split| split == Some(false)),
-    };
-    match (fields.sp, fields.rn) {
-        (Some(Some(_)), Some(Some(_))) => bad_arguments(NOT_BOTH),
-        _ => Ok(fields),
-    }
-}
 
 fn routing_update(args: &mut Args, of_block: bool) -> Result<RoutingFields> {
     let fields = routing(args, of_block)?;
     if fields == RoutingFields::default() { bad_arguments("nothing to update") } else { Ok(fields) }
-}
-
-/// An IMSI is always on an SP, so `sp none` is no value for one.
-pub(super) fn sp_of_imsi(args: &mut Args) -> Result<Option<EntityId>> {
-    args.given("sp").map(|sp| sp.ok_or_else(|| invalid_value("sp"))).transpose()
 }
 
 pub(in crate::models::epap::wire) fn ent_sub(args: &mut Args) -> Result<Request> {

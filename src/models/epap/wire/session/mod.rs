@@ -16,9 +16,9 @@ use tokio::time::Instant;
 
 use super::framing::{Frame, Framer};
 use super::print::{Reply, fields};
-use super::request::{self, Options, Request};
+use super::request::{Options, Request};
 use super::responder::{Answer, Answers, REPLY};
-use super::{Dialect, Service, Style, syntax};
+use super::{Dialect, Service, Style, parse, syntax};
 use crate::engine::txn::{Author, Barrier, Demand, WriteTxn};
 use crate::front::settings::Settings;
 use crate::front::{Exchanges, NOT_IN_TIME, OpenTxnGauge, Origin, Registration, Trace};
@@ -117,7 +117,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
             (self.request, self.since, self.closing) =
                 (text, Instant::now(), is_last || is_turned_away);
             if self.connection.is_none() {
-                self.terminator = request::terminator(&self.request).unwrap_or(self.terminator);
+                self.terminator = parse::terminator(&self.request).unwrap_or(self.terminator);
             }
             let handled = match request {
                 _ if is_turned_away => Err(Code::TooManyConnections.because("Interface Disabled")),
@@ -189,7 +189,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
         self.exchanges.received();
         match frame {
             Frame::Request(text) => {
-                let (iid, request) = request::parse(&text, self.style());
+                let (iid, request) = parse::with_iid(&text, self.style());
                 // Any web page can have a browser post lines of PDBI to a loopback address.
                 let is_last = self.connection.is_none() && text.contains(" HTTP/");
                 Incoming { text, iid, request, is_last }

@@ -1,4 +1,4 @@
-//! Jobs that the data itself calls for, such as the start of an NPA split.
+//! Running the jobs that the data itself calls for.
 //!
 //! A data model says which are due, and does one step at a time. Whether one is due follows from the data
 //! alone, so it cannot be dropped: it waits rather than fails, is not cancelled, and goes on after a restore.
@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::ledger::Entry;
-use super::{Error, Failure, Jobs, Result, jobs};
+use super::{Chore, Chores, Error, Jobs, Progress, Result, jobs};
 use crate::engine::store::{self, Read};
 use crate::engine::txn::{Barrier, Changes, Draft, Refused, Writer};
 use crate::process::{faults, memory};
@@ -19,49 +19,6 @@ const LOCK_WAIT: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(200);
 /// Of one step's reports, so many go to the error log, and so many share a row of the job's own log.
 const REPORTS_LOGGED: usize = 100;
-
-#[derive(Clone, PartialEq)]
-pub(crate) struct Chore {
-    pub kind: String,
-    /// What it is done to.
-    pub name: String,
-}
-
-/// What one step did. It counts whatever the chore goes through.
-#[derive(Default)]
-pub(crate) struct Progress {
-    pub done: u64,
-    /// Of those that are done.
-    pub changed: u64,
-    pub left: u64,
-    /// The position of the next step, unless this is the last.
-    pub next: Option<u64>,
-    /// What the user should know, and of what.
-    pub reports: Vec<(String, Failure)>,
-}
-
-pub(crate) trait Chores: Send + Sync {
-    /// Those that should begin, and those that have begun and are not done.
-    fn due(&self, tables: &dyn Read) -> store::Result<Vec<Chore>>;
-
-    /// One transaction's worth from `position`, which is 0 at first. `None` if it is no longer due.
-    fn step(
-        &self,
-        chore: &Chore,
-        position: u64,
-        draft: &mut Draft,
-    ) -> std::result::Result<Option<Progress>, Failure>;
-
-    /// Is told of each step once it is committed.
-    fn count(&self, chore: &Chore, progress: &Progress);
-}
-
-impl Chore {
-    pub(super) fn of(job: &Job) -> Option<Self> {
-        let Some(Work::Chore(kind)) = &job.work else { return None };
-        Some(Self { kind: kind.clone(), name: job.name.clone() })
-    }
-}
 
 /// Those that should get a job now.
 fn unclaimed(chores: &dyn Chores, tables: &dyn Read) -> store::Result<Vec<Chore>> {
