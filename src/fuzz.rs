@@ -6,14 +6,13 @@ use bytes::Bytes;
 use prost::Message;
 use tempfile::TempDir;
 
-use crate::bulk::{Command, Formats, LINE_BYTES_MAX, Parsed};
+use crate::bulk::{Formats, LINE_BYTES_MAX};
 use crate::dsm::Copy;
 use crate::engine::store::{Head, Store, Tallies, View, backup};
 use crate::engine::txn::{Changes, Draft};
 use crate::front::settings::{Change, DECLARED, Settings};
-use crate::models::epap::lookup::Question;
-use crate::models::udr::files::convert;
-use crate::models::{self, sds};
+use crate::front::{Command, Parsed};
+use crate::models::{self, Question, convert};
 use crate::net::{self, Named};
 use crate::proto::v1::question::About;
 use crate::proto::v1::{Equipment, ImportOptions, Rows};
@@ -47,7 +46,7 @@ fn import(options: &ImportOptions, file: &[u8], settings: &Settings) {
 /// A message of either interface, whose answer must be XML again, or a file. The first byte picks its format.
 pub fn sds(input: &[u8]) {
     let Some((&choice, message)) = input.split_first() else { return };
-    for answer in sds::wire::refusals(message) {
+    for answer in models::xml_refusals(message) {
         if let Err(malformed) = Element::parse(&answer) {
             // An answer that repeats its request is a little larger.
             assert!(
@@ -56,7 +55,7 @@ pub fn sds(input: &[u8]) {
             );
         }
     }
-    _ = sds::wire::cut(&mut message.into());
+    _ = models::cut_xml_message(&mut message.into());
     let format = [
         "xml",
         "csv",

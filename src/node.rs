@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use futures::FutureExt;
-use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -22,13 +21,9 @@ use crate::engine::cluster::{self, Cluster, Peer};
 use crate::engine::store::{self, Folder, Space, Store};
 use crate::engine::switchover::Switchover;
 use crate::engine::txn::{Engine, HandOverOptions};
+use crate::front::Front;
 use crate::front::settings::{Failover, Live};
-use crate::front::{Entrance, Front, Interface};
-use crate::models;
-use crate::models::epap::wire::{self, Dialect};
-use crate::models::sds::relay::Relay;
-use crate::models::sds::wire;
-use crate::models::udr::Profiles;
+use crate::models::{self, Protocol, Services};
 use crate::net::{self, GrpcAccess, Role};
 use crate::process::memory;
 use crate::proto::internal::card_relay_server::CardRelayServer;
@@ -38,8 +33,6 @@ use crate::proto::v1::admin_server::AdminServer;
 use crate::proto::v1::catalog_server::CatalogServer;
 use crate::proto::v1::jobs_server::JobsServer;
 use crate::proto::v1::operations_server::OperationsServer;
-use crate::proto::v1::profiles_server::ProfilesServer;
-use crate::proto::v1::relay_server::RelayServer;
 use crate::proto::v1::rtdb_server::RtdbServer;
 use crate::rtdb::Rtdb;
 
@@ -75,37 +68,6 @@ pub(crate) struct Port {
     pub address: SocketAddr,
     pub protocol: Protocol,
     pub tls: Option<TlsAcceptor>,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Protocol {
-    Pdbi(Dialect),
-    Xml,
-    Soap,
-}
-
-impl Port {
-    fn serve(self, listener: TcpListener, pdbi: Arc<wire::Service>) {
-        let (front, scheme) =
-            (pdbi.front.clone(), if self.tls.is_some() { "https" } else { "http" });
-        let tells_when_shut = matches!(self.protocol, Protocol::Pdbi(Dialect::Udr));
-        let entrance = |interface| Entrance { interface, tls: self.tls, tells_when_shut };
-        match self.protocol {
-            Protocol::Pdbi(dialect) => {
-                let converse = move |caller| pdbi.clone().converse(caller, dialect);
-                tokio::spawn(front.listen(listener, entrance(Interface::Pdbi), converse))
-            }
-            Protocol::Xml => {
-                let converse = move |caller| wire::converse_in_xml(pdbi.front.clone(), caller);
-                tokio::spawn(front.listen(listener, entrance(Interface::Xml), converse))
-            }
-            Protocol::Soap => {
-                let converse =
-                    move |caller| wire::converse_in_soap(pdbi.front.clone(), caller, scheme);
-                tokio::spawn(front.listen(listener, entrance(Interface::Soap), converse))
-            }
-        };
-    }
 }
 
 pub(crate) enum Ended {
@@ -166,7 +128,7 @@ async fn serve(
         Cluster::open(folder, space.clone(), config.cluster).await.with_context(in_folder)?;
     let store = cluster.store().clone();
     let engine = Engine::start(store.clone(), cluster.clone())?;
-    let settings = Live::new(store.clone())?;
+    let settings = Live::new(store.clone(), models::check_settings)?;
     let switchover = Switchover { engine: engine.clone(), cluster: cluster.clone() };
     let front = Front::new(
         engine.clone(),
@@ -183,15 +145,14 @@ async fn serve(
         settings.clone(),
         stopping.clone(),
     );
-    let pdbi = Arc::new(wire::Service { front: front.clone(), rtdb: rtdb.clone() });
+    let services = Services::new(front.clone(), rtdb.clone());
     let jobs = Jobs::new(front.clone(), &models::Formats, models::chores(&front.meters.registry)?);
     let admin = Admin {
         front: front.clone(),
-        pdbi: pdbi.clone(),
+        services: services.clone(),
         rtdb: rtdb.clone(),
         jobs: jobs.clone(),
-        relay: Relay::new(front.clone()),
-        catalogs: models::CATALOGS,
+        catalogs: models::catalogs(),
         space: space.clone(),
         monitor: Arc::default(),
         restart: restart.clone(),
@@ -206,12 +167,7 @@ async fn serve(
         }
         if let Some((listener, access)) = grpc_listener {
             tracing::info!("gRPC on {}", listener.local_addr()?);
-            let routes = routes(
-                &access,
-                admin.clone(),
-                switchover,
-                Profiles { front: front.clone(), store: store.clone() },
-            );
+            let routes = services.add_routes(routes(&access, admin.clone(), switchover), &access);
             tasks.spawn(access.serve(listener, routes, stopping.clone().cancelled_owned())?);
         }
         if is_alone {
@@ -219,7 +175,7 @@ async fn serve(
         }
         for (listener, port) in ports {
             tracing::info!("{} on {}", port.name, listener.local_addr()?);
-            port.serve(listener, pdbi.clone());
+            services.listen(port.protocol, listener, port.tls);
         }
         if let Some((listener, access)) = http_listener {
             tracing::info!("the console on {}://{}", access.scheme(), listener.local_addr()?);
@@ -248,7 +204,7 @@ async fn serve(
         never = flee_full_disk(&space, &engine, &cluster, &settings) => match never {},
         never = lend_cache(&store) => match never {},
         never = jobs.supervise() => match never {},
-        never = admin.relay.run() => match never {},
+        never = services.run() => match never {},
         never = admin.keep_watch() => match never {},
         never = front.errors.keep_saving() => match never {},
         never = rtdb.run() => match never {},
@@ -273,7 +229,7 @@ async fn serve(
     Ok(ended)
 }
 
-fn routes(access: &GrpcAccess, admin: Admin, switchover: Switchover, profiles: Profiles) -> Routes {
+fn routes(access: &GrpcAccess, admin: Admin, switchover: Switchover) -> Routes {
     // A copy of the tables may hold a row of history from format 1, which had no bound on those.
     let replication =
         ReplicationServer::new(switchover.cluster.clone()).max_decoding_message_size(usize::MAX);
@@ -285,8 +241,6 @@ fn routes(access: &GrpcAccess, admin: Admin, switchover: Switchover, profiles: P
     .add_service(JobsServer::with_interceptor(admin.clone(), access.only(&[Role::Admin])))
     .add_service(OperationsServer::with_interceptor(admin.clone(), access.only(&[Role::Admin])))
     .add_service(CatalogServer::with_interceptor(admin.clone(), access.only(&[Role::Admin])))
-    .add_service(RelayServer::with_interceptor(admin.relay.clone(), access.only(&[Role::Admin])))
-    .add_service(ProfilesServer::with_interceptor(profiles, access.only(&[Role::Admin])))
     .add_service(AdminServer::with_interceptor(admin, access.only(&[Role::Admin])))
     .add_service(InterceptedService::new(replication, access.only(&[Role::Node])))
     .add_service(SwitchoverServer::with_interceptor(switchover, access.only(&[Role::Node])))

@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 use tonic::{Request, Response, Status};
 
 use super::{Admin, Reply};
-use crate::bulk::Command;
 use crate::engine::store::{self, Read, blocking};
 use crate::engine::txn::{Changes, Refused, Writer};
 use crate::front::catalog::{Action, Catalog, Kind};
-use crate::front::{Origin, Verdict};
+use crate::front::{Command, Origin, Verdict};
 use crate::proto::v1::{self as pb, catalog_server};
 use crate::text::printable;
 use crate::values::Keyword;

@@ -26,8 +26,7 @@ use crate::engine::txn::{Engine, Note, Refused};
 use crate::front::catalog::Catalogs;
 use crate::front::settings::{Change, ChangeError, DECLARED, Declared};
 use crate::front::{Front, Origin};
-use crate::models::epap::{Kind, wire};
-use crate::models::sds::relay::Relay;
+use crate::models::{self, Services};
 use crate::proto::v1::{self as pb, admin_server, change_setting_request};
 use crate::rtdb::Rtdb;
 use crate::text::printable;
@@ -41,10 +40,9 @@ const HIDDEN: &str = "(hidden)";
 #[derive(Clone)]
 pub(crate) struct Admin {
     pub front: Arc<Front>,
-    pub pdbi: Arc<wire::Service>,
+    pub services: Services,
     pub rtdb: Rtdb,
     pub jobs: Jobs,
-    pub relay: Relay,
     pub catalogs: Catalogs,
     pub space: Space,
     pub monitor: Arc<Monitor>,
@@ -127,7 +125,6 @@ impl admin_server::Admin for Admin {
             self.cluster.members()
         };
         let (head, identity) = self.engine.summary().await?;
-        let rows = |kind: Kind| head.tallies.rows(kind.table());
         Ok(Response::new(pb::StatusReply {
             name: self.cluster.name(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -135,24 +132,6 @@ impl admin_server::Admin for Admin {
             level: head.level,
             checksum: head.tallies.checksum_of(Table::is_data),
             birthdate: identity.birthdate,
-            counts: Some(pb::Counts {
-                imsi: rows(Kind::Imsi),
-                dn: rows(Kind::Dn),
-                dnblock: rows(Kind::DnBlock),
-                ne: rows(Kind::Entity),
-                imei: rows(Kind::Imei),
-                imeiblock: rows(Kind::ImeiBlock),
-                imsirange: rows(Kind::ImsiRange),
-            }),
-            other_counts: self
-                .catalogs
-                .kinds()
-                .filter(|(_, kind)| kind.model != "EPAP")
-                .map(|(_, kind)| {
-                    (format!("{} {}", kind.model, kind.name), head.tallies.rows(kind.table))
-                })
-                .filter(|(_, count)| *count > 0)
-                .collect(),
             connections: self.connections.count(Origin::is_client) as u32,
             active_address: self.cluster.active_address().unwrap_or_default(),
             problem: self.cluster.trouble().or(self.cluster.problem()).unwrap_or_default(),
@@ -163,6 +142,7 @@ impl admin_server::Admin for Admin {
                 identity.descent().name()
             },
             members: cluster::describe(members),
+            ..models::counts(&head.tallies)
         }))
     }
 

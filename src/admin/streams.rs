@@ -10,7 +10,6 @@ use tonic::{Request, Status, Streaming};
 use super::{Admin, Replies};
 use crate::engine::store::{Image, backup, frames};
 use crate::front::{Caller, Origin};
-use crate::models::epap::wire::Dialect;
 use crate::proto::v1 as pb;
 
 const TUNNEL_BYTES: usize = 64 << 10;
@@ -43,9 +42,7 @@ pub(super) fn pdbi(
         request.into_inner().map_ok(|message| message.data).map_err(io::Error::other),
     );
     let (writer, replies) = tokio::io::duplex(TUNNEL_BYTES);
-    admin.spawn(
-        admin.pdbi.clone().converse(Caller::new(requests, writer, origin, place), Dialect::Epap),
-    );
+    admin.services.converse_in_pdbi(Caller::new(requests, writer, origin, place));
     let replies = ReaderStream::with_capacity(replies, TUNNEL_BYTES);
     Ok(replies.map_ok(|data| pb::PdbiBytes { data }).map_err(Status::from).boxed())
 }

@@ -15,7 +15,7 @@ use tokio::time::{sleep_until, timeout};
 use super::numbers::port;
 use super::{Measured, Tally};
 use crate::client::Reply;
-use crate::models::sds::wire;
+use crate::models::cut_xml_message;
 use crate::net::Address;
 use crate::text::{printable, xml};
 
@@ -87,7 +87,7 @@ impl Connection {
 
     fn take_success(&mut self, work: &Work) -> Result<Option<()>> {
         let Work::WriteXml(_) = work else { return self.take(|_| ()) };
-        let Some(reply) = wire::cut(&mut self.received) else { return Ok(None) };
+        let Some(reply) = cut_xml_message(&mut self.received) else { return Ok(None) };
         let reply = reply.ok().context("the server speaks another protocol")?;
         let is_success = memchr::memmem::find(&reply, b" error=\"0\"").is_some();
         ensure!(is_success, "the server answers {}", printable(&String::from_utf8_lossy(&reply)));

@@ -1,8 +1,8 @@
 //! What a data model says of a job that its data calls for, such as the start of an NPA split.
 
-use super::Failure;
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
+use crate::front::Failure;
 use crate::proto::v1::Job;
 use crate::proto::v1::job::Work;
 

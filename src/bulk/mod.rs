@@ -27,7 +27,8 @@ mod upkeep;
 mod watch;
 
 use crate::engine::store::{self, View};
-use crate::engine::txn::{Draft, Refused};
+use crate::engine::txn::Refused;
+use crate::front::Parsed;
 use crate::front::settings::Settings;
 use crate::process::clock::{now_s as now, utc};
 use crate::proto::v1::{ExportRequest, ImportOptions};
@@ -58,33 +59,6 @@ pub(crate) enum Error {
 }
 
 type Result<T> = std::result::Result<T, Error>;
-
-/// Why one command of a file failed.
-#[derive(Debug, PartialEq)]
-pub(crate) struct Failure {
-    pub code: u32,
-    pub name: &'static str,
-    pub description: String,
-    /// The tables could not be read, so the command must be tried again.
-    pub is_node_fault: bool,
-}
-
-impl std::fmt::Display for Failure {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.write_str(format!("{} {} {}", self.code, self.name, self.description).trim_end())
-    }
-}
-
-pub(crate) type Parsed = std::result::Result<Box<dyn Command>, Failure>;
-
-pub(crate) trait Command: Send {
-    /// It may leave a part of its work until the file's end, as text for [`Reader::read_deferred`].
-    fn execute(
-        &self,
-        draft: &mut Draft,
-        settings: &Settings,
-    ) -> std::result::Result<Option<String>, Failure>;
-}
 
 /// Reads one file. It is given every line from the first, also when a job resumes.
 pub(crate) trait Reader: Send {
@@ -140,6 +114,10 @@ impl ImportOptions {
 }
 
 impl ExportRequest {
+    pub(crate) fn refuse_range(&self) -> std::result::Result<(), String> {
+        self.range.is_empty().then_some(()).ok_or("only exml has a range".into())
+    }
+
     pub(crate) fn refuse_columns(&self) -> std::result::Result<(), String> {
         self.columns
             .is_empty()

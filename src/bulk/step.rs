@@ -4,9 +4,10 @@ use std::ops::Range;
 use std::vec;
 
 use super::ledger::{self, DEFERRED, Entry};
-use super::{Command, Error, Failure, Parsed, Result};
+use super::{Error, Result};
 use crate::engine::txn::{Changes, Draft, Refused};
 use crate::front::settings::Settings;
+use crate::front::{Command, Failure, Parsed};
 use crate::proto::v1::ImportFailure;
 use crate::text::printable;
 use crate::values::Span;

@@ -6,7 +6,7 @@ use clap::Subcommand;
 use super::shell::annotated;
 use super::{say, table};
 use crate::client::{Nodes, Reply, Tunnel};
-use crate::models::epap::Code;
+use crate::proto::pdbi::Code;
 
 #[derive(Subcommand)]
 pub(super) enum ImsiRange {

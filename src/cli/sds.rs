@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{LogFormat, exit_code, say};
 use crate::client::Nodes;
-use crate::models::sds::query_server;
+use crate::models::query_server;
 use crate::net::describe;
 use crate::proto::v1::audit_reply::Difference;
 use crate::proto::v1::relay_client::RelayClient;

@@ -14,9 +14,9 @@ use tokio::runtime::{Builder, Runtime};
 use super::LogFormat;
 use crate::admin::http;
 use crate::engine::{cluster, store};
-use crate::models::epap::wire::Dialect;
+use crate::models::{Dialect, Protocol};
 use crate::net::{self, Dialer, GrpcAccess, Named, Role, Tls};
-use crate::node::{self, Ended, Protocol};
+use crate::node::{self, Ended};
 use crate::process::{logging, memory};
 
 const LOG_BYTES_MIN: u64 = 256 << 10;

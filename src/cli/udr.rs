@@ -11,7 +11,7 @@ use serde_json::json;
 use super::export::write_whole;
 use super::say;
 use crate::client::Nodes;
-use crate::models::udr::files::convert::{self, Options};
+use crate::models::convert::{self, Options};
 use crate::net::{MESSAGE_BYTES_MAX, describe};
 use crate::proto::v1::profiles_client::ProfilesClient;
 use crate::proto::v1::{ProfileKey, WatchProfilesRequest};

@@ -8,8 +8,8 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
 use super::Admin;
-use crate::models::epap::Code;
 use crate::net::describe;
+use crate::proto::pdbi::Code;
 use crate::proto::v1::PdbiBytes;
 
 const CLOSED: &str = "the node has closed the connection";

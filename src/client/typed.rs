@@ -5,8 +5,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::{Nodes, Reply, Tunnel};
-use crate::models::epap::Code;
 use crate::net::Address;
+use crate::proto::pdbi::Code;
 use crate::values::Number;
 
 /// How often a request is sent again after finding that its node is no longer the active.

@@ -10,9 +10,7 @@ use tokio::sync::watch;
 use super::copy::{Copy, Place};
 use super::freshness::{Freshness, USUAL_AGE};
 use crate::engine::store::blocking;
-use crate::models;
-use crate::models::epap::lookup::Question;
-use crate::models::sds::lookup::Identity;
+use crate::models::{self, Identity, Question};
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::{self as pb, Answer, Descent, Level};
 use crate::rtdb::Status;
@@ -274,7 +272,7 @@ mod tests {
     use prost::Message;
 
     use super::*;
-    use crate::models::epap::Kind;
+    use crate::models::Kind;
 
     #[test]
     fn a_batch_of_routes_says_what_the_single_answers_do() {

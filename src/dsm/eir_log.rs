@@ -10,7 +10,7 @@ use std::sync::{Arc, mpsc};
 use anyhow::Context;
 
 use super::Card;
-use crate::models::epap::lookup::Question;
+use crate::models::Question;
 use crate::proto::v1::Answer;
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::verdict::List;

@@ -8,8 +8,7 @@ use super::card::NoAnswer;
 use super::freshness::USUAL_AGE;
 use super::meters::{Meter, Outcome};
 use super::{Card, EirLog};
-use crate::models::epap::lookup::Question;
-use crate::models::sds::lookup::Identity;
+use crate::models::{Identity, Question};
 use crate::proto::v1::{self as pb, lookup_server};
 
 const QUESTIONS_MAX: usize = 10_000;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::bulk::Parsed;
+use super::Parsed;
 use crate::engine::store::{self, KeyPattern, Read, Table};
 use crate::proto::v1::{Record, RecordKind, record, record_kind};
 use crate::values::keywords;

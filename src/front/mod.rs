@@ -9,11 +9,12 @@
 //! - A request that waits for the lock stops waiting when its client closes the connection.
 
 pub(crate) mod catalog;
+mod command;
 mod connections;
 mod errors;
 mod meters;
 mod proxy;
-pub(crate) mod refusal;
+mod refusal;
 mod rollback;
 pub(crate) mod settings;
 mod socket;
@@ -35,9 +36,11 @@ use crate::engine::cluster::Cluster;
 use crate::engine::store::Folder;
 use crate::engine::txn::{Engine, Refused};
 use crate::net;
+pub(crate) use command::{Command, Parsed};
 pub(crate) use connections::{Connections, Interface, Origin, Registration};
 pub(crate) use errors::ErrorLog;
 pub(crate) use meters::{Exchanges, Meters, OpenTxnGauge, Verdict};
+pub(crate) use refusal::{Failure, ModelCode, Refusal, SessionCode};
 pub(crate) use rollback::{ROLLED_BACK, Trace};
 use settings::Live;
 pub(crate) use socket::{Framer, Hangup, Outbox};

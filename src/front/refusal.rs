@@ -1,28 +1,106 @@
-//! Enums of a protocol's numbered results.
+//! A command that failed, in the codes of whichever protocol it came by.
 
-macro_rules! codes {
-    ($($variant:ident = $number:literal $name:literal,)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(crate) enum Code {
-            $($variant = $number,)*
-        }
+use std::fmt::Debug;
 
-        impl Code {
-            #[allow(dead_code, reason = "only some protocols have a client here")]
-            pub fn from_number(number: u32) -> Option<Self> {
-                match number {
-                    $($number => Some(Self::$variant),)*
-                    _ => None,
-                }
-            }
+use super::Verdict;
+use crate::engine::store;
+use crate::engine::txn::{LockHolder, Refused};
+use crate::values::Numbered;
 
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $name,)*
-                }
-            }
-        }
-    };
+/// The codes that every data model has.
+pub(crate) trait ModelCode: Numbered + Debug + PartialEq {
+    /// What a refusal says besides its code.
+    type Detail: Clone + Debug + PartialEq;
+
+    const TXN_TOO_BIG: Self;
+    const TABLES_UNREADABLE: Self;
+
+    /// For a refusal that is given no detail of its own.
+    fn usual_detail(self) -> Self::Detail;
 }
 
-pub(crate) use codes;
+/// Those of a protocol whose clients wait for the engine's answer.
+pub(crate) trait SessionCode: ModelCode {
+    const SUCCESS: Self;
+    const LOCKED: Self;
+    const STANDBY: Self;
+    /// Nothing was written.
+    const UNAVAILABLE: Self;
+    const OUTCOME_UNKNOWN: Self;
+
+    fn reason(text: String) -> Self::Detail;
+    fn locked_by(holder: LockHolder) -> Self::Detail;
+
+    fn verdict(self) -> Verdict {
+        match self {
+            _ if self == Self::SUCCESS => Verdict::Succeeded,
+            _ if self == Self::LOCKED => Verdict::Locked,
+            _ if self == Self::OUTCOME_UNKNOWN => Verdict::Unknown,
+            _ if self == Self::TABLES_UNREADABLE => Verdict::DatabaseException,
+            _ => Verdict::Refused,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Refusal<Code: ModelCode> {
+    pub code: Code,
+    pub detail: Code::Detail,
+}
+
+impl<Code: ModelCode> From<Code> for Refusal<Code> {
+    fn from(code: Code) -> Self {
+        Self { code, detail: code.usual_detail() }
+    }
+}
+
+impl<Code: ModelCode> From<store::Error> for Refusal<Code> {
+    fn from(error: store::Error) -> Self {
+        if let store::Error::Oversized = error {
+            return Code::TXN_TOO_BIG.into();
+        }
+        tracing::error!("cannot read the tables: {error}");
+        Code::TABLES_UNREADABLE.into()
+    }
+}
+
+impl<Code: SessionCode> From<Refused> for Refusal<Code> {
+    fn from(refused: Refused) -> Self {
+        let (code, detail) = match refused {
+            Refused::Locked(holder) => (Code::LOCKED, Code::locked_by(holder)),
+            Refused::Standby => return Code::STANDBY.into(),
+            Refused::Unavailable(reason) => (Code::UNAVAILABLE, Code::reason(reason)),
+            Refused::Unknown(reason) => (Code::OUTCOME_UNKNOWN, Code::reason(reason)),
+        };
+        Self { code, detail }
+    }
+}
+
+/// A refusal of any data model, as a result log shows it.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Failure {
+    pub code: u32,
+    pub name: &'static str,
+    pub description: String,
+    /// The tables could not be read, so the command must be tried again.
+    pub is_node_fault: bool,
+}
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(format!("{} {} {}", self.code, self.name, self.description).trim_end())
+    }
+}
+
+impl Failure {
+    pub fn new<Code: ModelCode>(code: Code, description: String) -> Self {
+        let is_node_fault = code == Code::TABLES_UNREADABLE;
+        Self { code: code.number(), name: code.name(), description, is_node_fault }
+    }
+}
+
+impl<Code: ModelCode<Detail = String>> From<Refusal<Code>> for Failure {
+    fn from(refusal: Refusal<Code>) -> Self {
+        Self::new(refusal.code, refusal.detail)
+    }
+}

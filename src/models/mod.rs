@@ -1,41 +1,87 @@
-//! The data models, as the parts that serve them all see them.
+//! The data models, and the one list of them. The rest of the program reaches them only through this file.
+//!
+//! Each has the same parts, of which each uses only those before it:
+//!
+//! - `records`: what it stores, and in which rows;
+//! - `command`: writes and queries, with their values checked;
+//! - `rules`: what a command does to a draft;
+//! - `wire` and `files`: its protocols and its file formats, which make commands of text;
+//! - `catalog`: its records as labelled text, and `lookup`, if a card answers from them.
+//!
+//! Beside them, `code` has its refusals. Two folders join models, and nothing else does: `udr/portability`
+//! shows EPAP's records as UDR's profiles, and `sds/relay` copies SDS's numbers to a PDBI server.
 
-pub(crate) mod epap;
-pub(crate) mod sds;
-pub(crate) mod udr;
+mod epap;
+mod model;
+mod sds;
+mod services;
+mod udr;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use prometheus::Registry;
 
 use crate::bulk::{self, Chores, Exporter, Mode, Reader};
 use crate::engine::store::{self, Read, Table, Tallies};
-use crate::front::catalog::Catalogs;
+use crate::front::catalog::{Catalog, Catalogs};
 use crate::front::settings::{Capacity, Settings};
 use crate::proto::v1::answer::Found;
-use crate::proto::v1::{ExportRequest, ImportOptions};
+use crate::proto::v1::{ExportRequest, ImportOptions, StatusReply};
 use crate::text::Line;
-use epap::lookup::Question;
+use model::Model;
+pub(crate) use services::{Protocol, Services};
 
-pub(crate) const CATALOGS: Catalogs = Catalogs(&[&epap::Catalog, &sds::Catalog, &udr::Catalog]);
+// What a card is asked.
+pub(crate) use epap::lookup::Question;
+pub(crate) use sds::lookup::Identity;
+
+// What the command line's own tools are made of.
+pub(crate) use epap::files::split as split_pdbi_line;
+pub(crate) use epap::wire::grammar::{VERBS, Verb};
+pub(crate) use epap::wire::{Dialect, REQUEST_BYTES_MAX};
+pub(crate) use sds::query_server;
+pub(crate) use sds::wire::cut as cut_xml_message;
+pub(crate) use udr::files::convert;
+
+#[cfg(test)]
+pub(crate) use epap::Kind;
+#[cfg(any(test, fuzzing))]
+pub(crate) use sds::wire::refusals as xml_refusals;
+
+/// The first takes any file that no later one knows for its own.
+const MODELS: [&dyn Model; 3] = [&epap::Epap, &sds::Sds, &udr::Udr];
+
+pub(crate) fn catalogs() -> Catalogs {
+    static ALL: LazyLock<[&dyn Catalog; MODELS.len()]> =
+        LazyLock::new(|| MODELS.map(|model| model.catalog()));
+    Catalogs(&*ALL)
+}
+
+/// A status with nothing but the counts of all records.
+pub(crate) fn counts(tallies: &Tallies) -> StatusReply {
+    let mut status = StatusReply::default();
+    MODELS.iter().for_each(|model| model.count(tallies, &mut status));
+    status
+}
 
 /// Those that have a limit set.
 pub(crate) fn capacities(settings: &Settings, tallies: &Tallies) -> Vec<Capacity> {
-    epap::capacities(settings, tallies)
-        .into_iter()
-        .chain(sds::capacity(settings, tallies))
-        .collect()
+    MODELS.iter().flat_map(|model| model.capacities(settings, tallies)).collect()
+}
+
+pub(crate) fn check_settings(settings: &Settings) -> Result<(), String> {
+    MODELS.iter().try_for_each(|model| model.check_settings(settings))
 }
 
 /// Those that a card packs. DNs come first.
 pub(crate) fn single_number_tables() -> impl Iterator<Item = Table> {
-    epap::lookup::SINGLE_NUMBER_TABLES.into_iter().chain(sds::resolve::SINGLE_NUMBER_TABLES)
+    MODELS.into_iter().flat_map(|model| model.single_number_tables()).copied()
 }
 
 /// Checks that a row can be read, and says whether many rows are likely to have its very value.
 pub(crate) fn is_common(key: &[u8], value: &Bytes) -> store::Result<bool> {
-    Ok(epap::lookup::is_common(key, value)? || sds::resolve::is_common(key, value)?)
+    MODELS.iter().try_fold(false, |is_common, model| Ok(is_common || model.is_common(key, value)?))
 }
 
 /// What the network is told: EPAP's record, with the routing digits that UDR has for its entities.
@@ -58,7 +104,7 @@ pub(crate) fn chores(registry: &Registry) -> prometheus::Result<Arc<dyn Chores>>
     Ok(Arc::new(sds::Splits::new(registry)?))
 }
 
-/// A file that no other model knows for its own is EPAP's.
+/// The file formats of all models.
 pub(crate) struct Formats;
 
 impl bulk::Formats for Formats {
@@ -69,9 +115,9 @@ impl bulk::Formats for Formats {
         start: &[Line],
         settings: &Settings,
     ) -> Result<Box<dyn Reader>, String> {
-        udr::files::reader(options, name, start)
-            .or_else(|| sds::files::reader(options, name, start))
-            .unwrap_or_else(|| epap::files::reader(options, start, settings))
+        let reader =
+            MODELS.iter().rev().find_map(|model| model.reader(options, name, start, settings));
+        reader.expect("the first model takes any file")
     }
 
     fn exporter(
@@ -80,13 +126,8 @@ impl bulk::Formats for Formats {
         mode: Mode,
         settings: &Settings,
     ) -> Result<Box<dyn Exporter>, String> {
-        if let Some(exporter) = udr::files::exporter(request, settings) {
-            return exporter;
-        }
-        if !request.range.is_empty() {
-            return Err("only exml has a range".into());
-        }
-        sds::files::exporter(request, mode)
-            .unwrap_or_else(|| epap::files::exporter(request, mode, settings))
+        let exporter =
+            MODELS.iter().rev().find_map(|model| model.exporter(request, mode, settings));
+        exporter.expect("the first model takes any format")
     }
 }

@@ -1,4 +1,6 @@
-//! The types generated from `proto/`.
+//! What the two ends of an interface agree on: the types generated from `proto/`, and PDBI's return codes.
+
+pub(crate) mod pdbi;
 
 /// The public API.
 pub(crate) mod v1 {

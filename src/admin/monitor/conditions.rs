@@ -55,7 +55,7 @@ impl Admin {
                 Name::InterfaceDisabled.holds(Critical, name, format!("the setting {name} is off"))
             }));
         }
-        if let Some(relay) = self.relay.status() {
+        if let Some(relay) = self.services.relay_status() {
             let down = Name::RelayDown.holds(
                 Major,
                 "",

@@ -69,7 +69,7 @@ impl Admin {
             "1 while a transaction or a job keeps the write lock",
             self.engine.holder().is_some(),
         )?;
-        let relay = self.relay.status();
+        let relay = self.services.relay_status();
         gauges.each(
             "relay_up",
             "1 while the relay gets on",

@@ -6,7 +6,7 @@ use rustyline::hint::Hinter;
 use rustyline::validate::Validator;
 use rustyline::{Context, Helper};
 
-use crate::models::epap::wire::grammar::{VERBS, Verb};
+use crate::models::{VERBS, Verb};
 
 pub(super) struct Completion;
 

@@ -13,11 +13,10 @@ use tokio::io::AsyncReadExt;
 
 use super::say;
 use crate::client::{Nodes, Reply, Tunnel};
-use crate::models::epap::wire::grammar::{VERBS, Verb};
-use crate::models::epap::wire::{Dialect, REQUEST_BYTES_MAX};
-use crate::models::epap::{Code, files};
+use crate::models::{Dialect, REQUEST_BYTES_MAX, VERBS, Verb, split_pdbi_line};
+use crate::proto::pdbi::Code;
 use crate::text::Lines;
-use crate::values::Keyword;
+use crate::values::{Keyword, Numbered};
 use completion::Completion;
 
 #[derive(clap::Args)]
@@ -100,7 +99,7 @@ impl Shell<'_> {
 
     /// Says whether to go on.
     async fn run_line(&mut self, line: &str) -> anyhow::Result<bool> {
-        for request in files::split(line) {
+        for request in split_pdbi_line(line) {
             let word =
                 request.split(['(', ' ', '\t']).next().unwrap_or_default().to_ascii_lowercase();
             match word.as_str() {

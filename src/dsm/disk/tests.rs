@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::models::epap::Kind;
+use crate::models::Kind;
 use crate::proto::v1::{Descent, DnRecord, Level, Row};
 
 fn random_row(random: &mut StdRng) -> Row {

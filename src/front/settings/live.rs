@@ -19,10 +19,14 @@ pub(crate) enum ChangeError {
     Store(#[from] store::Error),
 }
 
+/// What the data models ask of the settings, beyond the form of each value.
+type Check = fn(&Settings) -> Result<(), String>;
+
 /// The settings in force on this node. Clones share them.
 #[derive(Clone)]
 pub(crate) struct Live {
     store: Store,
+    check: Check,
     checksum: watch::Receiver<u64>,
     /// The settings, and the checksum of their table when they were read.
     cached: Arc<RwLock<(u64, Arc<Settings>)>>,
@@ -32,15 +36,28 @@ fn key(setting: &Declared) -> Vec<u8> {
     Table::SETTINGS.key(setting.name.as_bytes())
 }
 
-fn load(tables: &dyn Read) -> store::Result<Settings> {
+fn changed(
+    settings: &Settings,
+    setting: &Declared,
+    change: &Change,
+    check: Check,
+) -> Result<Settings, String> {
+    let mut settings = settings.clone();
+    settings.change(setting, change)?;
+    check(&settings).map_err(|why| format!("cannot change {}: {why}", setting.name))?;
+    Ok(settings)
+}
+
+fn load(tables: &dyn Read, check: Check) -> store::Result<Settings> {
     let mut settings = Settings::default();
     for setting in DECLARED {
         if let Some(text) = tables.get(&key(setting))? {
             let stored = Change::Set(String::from_utf8_lossy(&text).into_owned());
-            if let Err(why) = settings.change(setting, &stored) {
-                tracing::error!(
+            match changed(&settings, setting, &stored, check) {
+                Ok(changed) => settings = changed,
+                Err(why) => tracing::error!(
                     "using the default for a value that this version cannot read: {why}"
-                );
+                ),
             }
         }
     }
@@ -48,11 +65,11 @@ fn load(tables: &dyn Read) -> store::Result<Settings> {
 }
 
 impl Live {
-    pub fn new(store: Store) -> store::Result<Self> {
+    pub fn new(store: Store, check: Check) -> store::Result<Self> {
         let checksum = store.watch_settings();
         let current = *checksum.borrow();
-        let cached = Arc::new(RwLock::new((current, Arc::new(load(&store.view())?))));
-        Ok(Self { store, checksum, cached })
+        let cached = Arc::new(RwLock::new((current, Arc::new(load(&store.view(), check)?))));
+        Ok(Self { store, check, checksum, cached })
     }
 
     /// Never older than the tables. They are read again here only just after they were written,
@@ -65,7 +82,7 @@ impl Live {
         let mut cached = self.cached.write();
         let checksum = *self.checksum.borrow();
         if cached.0 != checksum {
-            match load(&self.store.view()) {
+            match load(&self.store.view(), self.check) {
                 Ok(settings) => *cached = (checksum, Arc::new(settings)),
                 Err(error) => tracing::error!("cannot read the settings: {error}"),
             }
@@ -89,9 +106,10 @@ impl Live {
         setting: &'static Declared,
         change: Change,
     ) -> Result<(), ChangeError> {
+        let check = self.check;
         let write = move |draft: &mut Draft| {
-            let mut settings = load(draft)?;
-            settings.change(setting, &change).map_err(ChangeError::Invalid)?;
+            let settings = changed(&load(draft, check)?, setting, &change, check)
+                .map_err(ChangeError::Invalid)?;
             let row =
                 (!matches!(change, Change::Reset)).then(|| settings.show(setting).into_bytes());
             Ok(draft.set(key(setting), row)?)

@@ -3,16 +3,17 @@
 //! Each is a row of text in a system table, and a setting with no row has its default. A row that
 //! this version does not know is ignored, so versions can differ during an upgrade.
 
+mod declarations;
 mod live;
 mod values;
 
 use std::time::Duration;
 
 use crate::engine::txn::{Demand, Durability};
-use crate::models::udr::records::schema::{EntityRule, FieldRule};
 use crate::values::{Number, Span, keywords};
+pub(crate) use declarations::{EntityRule, FieldRule};
 pub(crate) use live::{ChangeError, Live};
-pub(crate) use values::{Access, Count, Item, PdbiServer};
+pub(crate) use values::{Access, Count, PdbiServer};
 use values::{AllowList, Blocklist, HostName, List, Ranges, Seconds, Secret, TrapTarget, Value};
 
 keywords! { Failover { Auto = "auto", Manual = "manual" } }

@@ -13,8 +13,8 @@ use super::records::{
 };
 use super::wire::print::fields;
 use super::wire::{Dialect, Style};
-use crate::bulk::Parsed;
 use crate::engine::store::{self, KeyPattern, Read, Table};
+use crate::front::Parsed;
 use crate::front::catalog::{
     self, Action, Field, Subject, any_number_in, bare_number, field, numbers_starting_with,
 };

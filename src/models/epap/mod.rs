@@ -13,16 +13,76 @@
 mod catalog;
 mod code;
 mod command;
-pub(crate) mod files;
-pub(crate) mod lookup;
+pub(super) mod files;
+pub(super) mod lookup;
 mod query;
-pub(crate) mod records;
+mod records;
 mod rules;
-pub(crate) mod wire;
+pub(super) mod wire;
 
-pub(crate) use catalog::{
+use bytes::Bytes;
+
+use super::model::{IfOwn, Model};
+use crate::bulk::{Exporter, Mode, Reader};
+use crate::engine::store::{self, Table, Tallies};
+use crate::front::settings::{Capacity, Settings};
+use crate::proto::v1::{Counts, ExportRequest, ImportOptions, StatusReply};
+use crate::text::Line;
+pub(super) use catalog::{
     Catalog, NESTED_BLOCKS, exactly as record, is_digit_action, is_fragment, nested_block,
 };
-pub(crate) use code::Code;
-pub(crate) use records::{Kind, attached};
-pub(crate) use rules::capacities;
+pub(crate) use records::Kind;
+pub(super) use records::attached;
+
+pub(super) struct Epap;
+
+impl Model for Epap {
+    fn catalog(&self) -> &'static dyn crate::front::catalog::Catalog {
+        &catalog::Catalog
+    }
+
+    fn reader(
+        &self,
+        options: &ImportOptions,
+        _: &str,
+        start: &[Line],
+        settings: &Settings,
+    ) -> IfOwn<Box<dyn Reader>> {
+        Some(files::reader(options, start, settings))
+    }
+
+    fn exporter(
+        &self,
+        request: &ExportRequest,
+        mode: Mode,
+        settings: &Settings,
+    ) -> IfOwn<Box<dyn Exporter>> {
+        Some(request.refuse_range().and_then(|()| files::exporter(request, mode, settings)))
+    }
+
+    /// The API has a field for each of these.
+    fn count(&self, tallies: &Tallies, status: &mut StatusReply) {
+        let rows = |kind: Kind| tallies.rows(kind.table());
+        status.counts = Some(Counts {
+            imsi: rows(Kind::Imsi),
+            dn: rows(Kind::Dn),
+            dnblock: rows(Kind::DnBlock),
+            ne: rows(Kind::Entity),
+            imei: rows(Kind::Imei),
+            imeiblock: rows(Kind::ImeiBlock),
+            imsirange: rows(Kind::ImsiRange),
+        });
+    }
+
+    fn capacities(&self, settings: &Settings, tallies: &Tallies) -> Vec<Capacity> {
+        rules::capacities(settings, tallies)
+    }
+
+    fn single_number_tables(&self) -> &'static [Table] {
+        &lookup::SINGLE_NUMBER_TABLES
+    }
+
+    fn is_common(&self, key: &[u8], value: &Bytes) -> store::Result<bool> {
+        lookup::is_common(key, value)
+    }
+}

@@ -11,8 +11,8 @@ use super::lookup::candidates;
 use super::records::key::{Key, Kind, NONE};
 use super::records::split::{self, Split};
 use super::records::{self, Addresses, Destinations, MEMBERS_MAX, Type, Value};
-use crate::bulk::Parsed;
 use crate::engine::store::{self, KeyPattern, Read};
+use crate::front::Parsed;
 use crate::front::catalog::{
     self, Action, Field, Subject, bare_number, field, numbers_starting_with,
 };

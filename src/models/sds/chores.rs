@@ -6,9 +6,10 @@ use super::code::Refusal;
 use super::records::key::{Key, Kind};
 use super::records::split::{Phase, Split, in_words};
 use super::rules;
-use crate::bulk::{Chore, Chores, Failure, Progress};
+use crate::bulk::{Chore, Chores, Progress};
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
+use crate::front::Failure;
 use crate::process::clock;
 
 const START: &str = "split start";

@@ -1,10 +1,8 @@
 //! Error codes, and what a refusal says besides its code.
 
-use crate::bulk::Failure;
-use crate::engine::store;
-use crate::engine::txn::Refused;
-use crate::front::Verdict;
-use crate::front::refusal::codes;
+use crate::engine::txn::LockHolder;
+use crate::front::{self, ModelCode, SessionCode};
+use crate::values::codes;
 
 codes! {
     Success = 0 "SUCCESS",
@@ -66,86 +64,64 @@ codes! {
     NoDomain = 2035 "NO_DOMAIN_VAL",
 }
 
-/// A request that failed, and so changed nothing.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Refusal {
-    pub code: Code,
-    pub description: String,
-}
-
+pub(crate) type Refusal = front::Refusal<Code>;
 pub(crate) type Result<T> = std::result::Result<T, Refusal>;
 
 impl Code {
     pub fn because(self, description: impl Into<String>) -> Refusal {
-        Refusal { code: self, description: description.into() }
+        Refusal { code: self, detail: description.into() }
     }
 
     /// Fails with this code unless `condition` holds.
     pub fn unless(self, condition: bool) -> Result<()> {
         if condition { Ok(()) } else { Err(self.into()) }
     }
-
-    pub fn verdict(self) -> Verdict {
-        match self {
-            Self::Success => Verdict::Succeeded,
-            Self::WriteUnavailable => Verdict::Locked,
-            Self::DurabilityTimeout => Verdict::Unknown,
-            Self::DatabaseException => Verdict::DatabaseException,
-            _ => Verdict::Refused,
-        }
-    }
 }
 
-impl From<Code> for Refusal {
-    fn from(code: Code) -> Self {
-        code.because(match code {
-            Code::DestinationNotFound => "destination not found",
-            Code::ImsiNotFound => "imsi not found",
-            Code::MsisdnNotFound => "msisdn not found",
-            Code::NaiNotFound => "nai not found",
-            Code::HostNotFound => "host not found",
-            Code::DomainNotFound => "domain id not found",
-            Code::ExternalIdNotFound => "external id not found",
-            Code::SubscriberNotFound => "subscriber not found",
-            Code::NoDestination => "at least one destination must be specified",
-            Code::LastRoute => "cannot delete the last route from subscriber",
-            Code::MultipleSubscribers => "the addresses belong to more than one subscriber",
-            Code::SubscriberTooBig => {
+impl ModelCode for Code {
+    type Detail = String;
+
+    const TXN_TOO_BIG: Self = Self::TxnTooBig;
+    const TABLES_UNREADABLE: Self = Self::DatabaseException;
+
+    fn usual_detail(self) -> String {
+        let text = match self {
+            Self::DestinationNotFound => "destination not found",
+            Self::ImsiNotFound => "imsi not found",
+            Self::MsisdnNotFound => "msisdn not found",
+            Self::NaiNotFound => "nai not found",
+            Self::HostNotFound => "host not found",
+            Self::DomainNotFound => "domain id not found",
+            Self::ExternalIdNotFound => "external id not found",
+            Self::SubscriberNotFound => "subscriber not found",
+            Self::NoDestination => "at least one destination must be specified",
+            Self::LastRoute => "cannot delete the last route from subscriber",
+            Self::MultipleSubscribers => "the addresses belong to more than one subscriber",
+            Self::SubscriberTooBig => {
                 "a subscriber has at most 6 IMSIs, 6 MSISDNs and 10 external ids"
             }
-            Code::AccountUpdateProhibited => "the subscriber has another account id",
-            Code::RouteTypeMismatch => "only some of the addresses belong to a subscriber",
-            Code::DestinationsDiffer => "the addresses have different destinations",
-            Code::TxnTimedOut => "the transaction took too long, and has been rolled back",
+            Self::AccountUpdateProhibited => "the subscriber has another account id",
+            Self::RouteTypeMismatch => "only some of the addresses belong to a subscriber",
+            Self::DestinationsDiffer => "the addresses have different destinations",
+            Self::TxnTimedOut => "the transaction took too long, and has been rolled back",
             _ => "",
-        })
+        };
+        text.into()
     }
 }
 
-impl From<store::Error> for Refusal {
-    fn from(error: store::Error) -> Self {
-        if let store::Error::Oversized = error {
-            return Code::TxnTooBig.into();
-        }
-        tracing::error!("cannot read the tables: {error}");
-        Code::DatabaseException.into()
-    }
-}
+impl SessionCode for Code {
+    const SUCCESS: Self = Self::Success;
+    const LOCKED: Self = Self::WriteUnavailable;
+    const STANDBY: Self = Self::StandbySide;
+    const UNAVAILABLE: Self = Self::DurabilityDegraded;
+    const OUTCOME_UNKNOWN: Self = Self::DurabilityTimeout;
 
-impl From<Refused> for Refusal {
-    fn from(refused: Refused) -> Self {
-        match refused {
-            Refused::Locked(_) => Code::WriteUnavailable.into(),
-            Refused::Standby => Code::StandbySide.into(),
-            Refused::Unavailable(reason) => Code::DurabilityDegraded.because(reason),
-            Refused::Unknown(reason) => Code::DurabilityTimeout.because(reason),
-        }
+    fn reason(text: String) -> String {
+        text
     }
-}
 
-impl From<Refusal> for Failure {
-    fn from(Refusal { code, description }: Refusal) -> Self {
-        let is_node_fault = code == Code::DatabaseException;
-        Self { code: code as u32, name: code.name(), description, is_node_fault }
+    fn locked_by(_: LockHolder) -> String {
+        String::new()
     }
 }

@@ -37,7 +37,7 @@ impl Identity {
             Of::ExternalId(text) => Key::new(Kind::ExternalId, text),
         }
         .map(Self)
-        .map_err(|refusal| refusal.description)
+        .map_err(|refusal| refusal.detail)
     }
 
     pub fn resolve(&self, tables: &dyn Read, level: u64) -> store::Result<Resolution> {

@@ -1,6 +1,6 @@
 //! The SDS data model: which Diameter servers serve each subscriber.
 //!
-//! Every record is a [`key`] and a value. Text from the [`wire`], the [`files`] or the console is
+//! Every record is a key and a value. Text from the [`wire`], the [`files`] or the console is
 //! parsed into a [`command`], and the [`rules`] turn that into changes to a draft. What they keep true:
 //!
 //! - Every destination, host and domain that a record names exists, and its usage counts those records.
@@ -13,14 +13,59 @@ mod catalog;
 mod chores;
 mod code;
 mod command;
-pub(crate) mod files;
-pub(crate) mod lookup;
+pub(super) mod files;
+pub(super) mod lookup;
 pub(crate) mod query_server;
 mod records;
-pub(crate) mod relay;
+pub(super) mod relay;
 mod rules;
-pub(crate) mod wire;
+pub(super) mod wire;
 
-pub(crate) use catalog::Catalog;
-pub(crate) use chores::Splits;
-pub(crate) use records::capacity;
+use bytes::Bytes;
+
+use super::model::{IfOwn, Model};
+use crate::bulk::{Exporter, Mode, Reader};
+use crate::engine::store::{self, Table, Tallies};
+use crate::front::settings::{Capacity, Settings};
+use crate::proto::v1::{ExportRequest, ImportOptions};
+use crate::text::Line;
+pub(super) use chores::Splits;
+
+pub(super) struct Sds;
+
+impl Model for Sds {
+    fn catalog(&self) -> &'static dyn crate::front::catalog::Catalog {
+        &catalog::Catalog
+    }
+
+    fn reader(
+        &self,
+        options: &ImportOptions,
+        name: &str,
+        start: &[Line],
+        _: &Settings,
+    ) -> IfOwn<Box<dyn Reader>> {
+        files::reader(options, name, start)
+    }
+
+    fn exporter(
+        &self,
+        request: &ExportRequest,
+        mode: Mode,
+        _: &Settings,
+    ) -> IfOwn<Box<dyn Exporter>> {
+        files::exporter(request, mode).map(|exporter| request.refuse_range().and(exporter))
+    }
+
+    fn capacities(&self, settings: &Settings, tallies: &Tallies) -> Vec<Capacity> {
+        records::capacity(settings, tallies).into_iter().collect()
+    }
+
+    fn single_number_tables(&self) -> &'static [Table] {
+        &lookup::SINGLE_NUMBER_TABLES
+    }
+
+    fn is_common(&self, key: &[u8], value: &Bytes) -> store::Result<bool> {
+        lookup::is_common(key, value)
+    }
+}

@@ -1,9 +1,9 @@
 //! Error codes.
 
-use crate::bulk::Failure;
 use crate::engine::store;
-use crate::front::refusal::codes;
-use crate::text::excerpt;
+use crate::front::{self, ModelCode};
+use crate::text::{excerpt, printable};
+use crate::values::codes;
 
 codes! {
     InvalidXml = 6 "InvalidXml",
@@ -45,21 +45,12 @@ codes! {
     TooManyForBasicPool = 69 "EnterpriseToBasicPoolFailed",
 }
 
-/// A request that failed, and so changed nothing.
-#[derive(Clone, Debug)]
-pub(crate) struct Refusal {
-    pub code: Code,
-    pub description: String,
-}
-
+pub(crate) type Refusal = front::Refusal<Code>;
 pub(crate) type Result<T> = std::result::Result<T, Refusal>;
 
 impl Code {
     pub(crate) fn because(self, description: impl ToString) -> Refusal {
-        Refusal {
-            code: self,
-            description: crate::text::printable(&excerpt(&description.to_string(), 300)),
-        }
+        Refusal { code: self, detail: printable(&excerpt(&description.to_string(), 300)) }
     }
 
     /// Fails with this code unless `condition` holds.
@@ -68,23 +59,17 @@ impl Code {
     }
 }
 
-impl From<store::Error> for Refusal {
-    fn from(error: store::Error) -> Self {
-        if let store::Error::Oversized = error {
-            return Code::TooBig.because(error.to_string());
-        }
-        tracing::error!("cannot read the tables: {error}");
-        Code::DatabaseError.because("the tables cannot be read")
-    }
-}
+impl ModelCode for Code {
+    type Detail = String;
 
-impl From<Refusal> for Failure {
-    fn from(Refusal { code, description }: Refusal) -> Self {
-        Self {
-            code: code as u32,
-            name: code.name(),
-            description,
-            is_node_fault: code == Code::DatabaseError,
+    const TXN_TOO_BIG: Self = Self::TooBig;
+    const TABLES_UNREADABLE: Self = Self::DatabaseError;
+
+    fn usual_detail(self) -> String {
+        match self {
+            Self::TooBig => store::Error::Oversized.to_string(),
+            Self::DatabaseError => "the tables cannot be read".into(),
+            _ => String::new(),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The UDR data model: subscribers' profiles, quotas and pools.
 //!
-//! The [`schema`] declares entities and their fields. A line of a file is parsed into a [`request`], and the
-//! [`rules`] load the one [`holder`] that it names, change that, check it and store it. What they keep true:
+//! The `schema` declares entities and their fields. A line of a file is parsed into a [`command`], and the
+//! [`rules`] load the one `holder` that it names, change that, check it and store it. What they keep true:
 //!
 //! - Each key belongs to one subscriber, whose row is keyed by its first. The index has them all.
 //! - A subscriber names a pool exactly when that pool lists it, and a basic pool has at most 25.
@@ -10,12 +10,47 @@
 mod catalog;
 mod code;
 mod command;
-pub(crate) mod files;
+pub(super) mod files;
 mod portability;
-pub(crate) mod records;
+mod records;
 mod rules;
 mod wire;
 
-pub(crate) use catalog::Catalog;
-pub(crate) use portability::routing_digits;
-pub(crate) use wire::Profiles;
+use super::model::{IfOwn, Model};
+use crate::bulk::{Exporter, Mode, Reader};
+use crate::front::settings::Settings;
+use crate::proto::v1::{ExportRequest, ImportOptions};
+use crate::text::Line;
+pub(super) use portability::routing_digits;
+pub(super) use wire::Profiles;
+
+pub(super) struct Udr;
+
+impl Model for Udr {
+    fn catalog(&self) -> &'static dyn crate::front::catalog::Catalog {
+        &catalog::Catalog
+    }
+
+    fn reader(
+        &self,
+        options: &ImportOptions,
+        name: &str,
+        start: &[Line],
+        _: &Settings,
+    ) -> IfOwn<Box<dyn Reader>> {
+        files::reader(options, name, start)
+    }
+
+    fn exporter(
+        &self,
+        request: &ExportRequest,
+        _: Mode,
+        settings: &Settings,
+    ) -> IfOwn<Box<dyn Exporter>> {
+        files::exporter(request, settings)
+    }
+
+    fn check_settings(&self, settings: &Settings) -> Result<(), String> {
+        records::schema::check_settings(settings)
+    }
+}

@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use crate::dsm::{Lookup, Outcome};
-use crate::models::epap::lookup::Question;
+use crate::models::Question;
 use crate::net::Guests;
 use crate::proto::v1::Equipment;
 use crate::proto::v1::answer::Found;

@@ -18,7 +18,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use crate::dsm::{Lookup, Outcome};
-use crate::models::epap::lookup::Question;
+use crate::models::Question;
 use crate::net::{Datagrams, Guests};
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::question::About;

@@ -1,8 +1,8 @@
 //! What one command or row of a file does to the data.
 
-use crate::bulk::{Command, Failure, Parsed};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
+use crate::front::{Command, Failure, Parsed};
 use crate::models::epap::code::{Code, Detail, Refusal, Result};
 use crate::models::epap::command::Write;
 use crate::models::epap::records::{
@@ -128,9 +128,7 @@ impl Command for Styled {
 }
 
 fn failure(refusal: &Refusal, style: Style) -> Failure {
-    let (code, description) = (refusal.code, style.refusal(refusal).data);
-    let is_node_fault = code == Code::DatabaseException;
-    Failure { code: code as u32, name: code.name(), description, is_node_fault }
+    Failure::new(refusal.code, style.refusal(refusal).data)
 }
 
 pub(super) fn too_long() -> Failure {

@@ -1,7 +1,7 @@
 //! The lines of a file of PDBI commands.
 
 use super::action::{self, Action, Source};
-use crate::bulk::Parsed;
+use crate::front::Parsed;
 use crate::models::epap::code::{Result, invalid_value};
 use crate::models::epap::command::Write;
 use crate::models::epap::records::Dn;

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::action::{self, Action};
 use super::{Splitter, cell_value, cells_of, columns, is_blank, malformed};
-use crate::bulk::Parsed;
+use crate::front::Parsed;
 use crate::models::epap::code::{Code, Result};
 use crate::models::epap::records::LIST_LABELS;
 use crate::models::epap::wire::Style;

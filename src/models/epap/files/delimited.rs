@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::action::{self, Action, Source};
 use super::{Splitter, cell_value, cells_of, columns, malformed};
-use crate::bulk::Parsed;
+use crate::front::Parsed;
 use crate::models::epap::code::{Result, invalid_value};
 use crate::models::epap::command::Write;
 use crate::models::epap::records::{Imsi, Kind};

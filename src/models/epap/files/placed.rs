@@ -1,7 +1,7 @@
 //! The one write of UDR's profiles that no PDBI command makes.
 
 use super::action::{self, Action};
-use crate::bulk::Parsed;
+use crate::front::Parsed;
 use crate::models::epap::code::invalid_value;
 use crate::models::epap::command::Write;
 use crate::models::epap::records::{Imsi, SingleDn};

@@ -10,7 +10,7 @@ use crate::models::epap::records::{
     DigitAction, Dn, Entity, Given, Imei, Imsi, Kind, LIST_LABELS, Lists, PcType, Routing,
     RoutingFields,
 };
-use crate::values::{Keyword, Span};
+use crate::values::{Keyword, Numbered, Span};
 
 /// So that a refusal fits the smallest `rspsize`.
 const QUOTED_CHARS_MAX: usize = 800;

@@ -9,8 +9,8 @@ use tokio::time::Instant;
 use super::Style;
 use super::print::Reply;
 use crate::engine::txn::{Barrier, Demand, Refused};
-use crate::front::{Exchanges, Front, Origin, Outbox};
-use crate::models::epap::Code;
+use crate::front::{Exchanges, Front, Origin, Outbox, SessionCode};
+use crate::proto::pdbi::Code;
 
 /// How many groups of answers may wait. Beyond that the session stops reading requests.
 pub(super) const QUEUE_LENGTH: usize = 16;

@@ -14,9 +14,9 @@ use super::{KINDS, Map, label, plan};
 use crate::client::Reply;
 use crate::engine::store::{self, View, blocking};
 use crate::front::Front;
-use crate::models::epap::Code;
 use crate::models::sds::records;
 use crate::models::sds::records::key::{Key, Kind};
+use crate::proto::pdbi::Code;
 use crate::proto::v1::AuditReply;
 use crate::proto::v1::audit_reply::Difference;
 

@@ -12,10 +12,11 @@ use super::{enter, label};
 use crate::client::Reply;
 use crate::front::Meters;
 use crate::front::settings::PdbiServer;
-use crate::models::epap::Code;
 use crate::models::sds::records::key::Key;
 use crate::net::Address;
+use crate::proto::pdbi::Code;
 use crate::text::{excerpt, printable};
+use crate::values::Numbered;
 
 const CONNECT_WAIT: Duration = Duration::from_secs(3);
 const PATIENCE: Duration = Duration::from_secs(60);

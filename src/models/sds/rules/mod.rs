@@ -12,9 +12,9 @@ use super::code::{Code, Refusal, Result};
 use super::command::{Edit, Mode, Write};
 use super::records::key::{Key, Kind};
 use super::records::{self, Destination, Value};
-use crate::bulk::{self, Failure};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
+use crate::front::{Command, Failure};
 use crate::values::Keyword;
 pub(super) use moves::step_of_split;
 pub(super) use reads::{Found, read};
@@ -76,7 +76,7 @@ pub(super) fn execute(draft: &mut Draft, settings: &Settings, write: &Write) -> 
 }
 
 /// As a line of a file, or an edit in the console.
-impl bulk::Command for Write {
+impl Command for Write {
     fn execute(
         &self,
         draft: &mut Draft,

@@ -44,7 +44,7 @@ impl Response {
     fn attributes(&self) -> ([String; 2], String) {
         let (affected, description) = match &self.outcome {
             Ok(done) => (done.affected, &done.description),
-            Err(refusal) => (0, &refusal.description),
+            Err(refusal) => (0, &refusal.detail),
         };
         let description = match description.as_str() {
             "" => String::new(),

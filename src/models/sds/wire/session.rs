@@ -9,16 +9,16 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::request::{Body, Head, Request};
 use super::response::Response;
-use crate::bulk::Failure;
 use crate::engine::store::Read;
 use crate::engine::txn::{
     Author, Barrier, Changes, Demand, Layered, LockHolder, Refused, WriteTxn, Writer,
 };
 use crate::front::settings::{Access, Settings};
-use crate::front::{Exchanges, Front, Origin, Registration, Trace};
+use crate::front::{Exchanges, Failure, Front, Origin, Registration, SessionCode, Trace};
 use crate::models::sds::code::{Code, Refusal, Result};
 use crate::models::sds::command::{Query, Write};
 use crate::models::sds::rules::{self, Done};
+use crate::values::Numbered;
 
 pub(super) struct Session<'a> {
     front: &'a Front,

@@ -69,11 +69,11 @@ impl Target {
             return portability::find(tables, shape, &self.keys);
         }
         match subscriber_or_handset(tables, &self.keys) {
-            Err(Refusal { code: Code::KeyNotFound, description })
+            Err(Refusal { code: Code::KeyNotFound, detail })
                 if portability::find(tables, Shape::Number, &self.keys).is_ok() =>
             {
                 Err(Code::KeyNotFound.because(format_args!(
-                    "{description} is a ported number; name it with the inputType mnpSubscriber"
+                    "{detail} is a ported number; name it with the inputType mnpSubscriber"
                 )))
             }
             found => found,

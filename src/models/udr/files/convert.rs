@@ -132,7 +132,7 @@ impl Converter<'_> {
         let record = Element::parse(line).map_err(|malformed| anyhow!(malformed.why))?;
         let (profile, name) = profile_of(&record)?;
         let fields = listed_fields(profile)
-            .map_err(|refusal| anyhow!("<{}> has <{}>", profile.name, refusal.description))?;
+            .map_err(|refusal| anyhow!("<{}> has <{}>", profile.name, refusal.detail))?;
         let (keys, is_pool) = (Key::naming(&fields), name == schema::POOL);
         let (first, mut updates) = (keys.first().context("it has no key")?, self.options.updates);
         if is_pool {

@@ -1,7 +1,7 @@
 //! Putting a PDBI command together, and running it.
 
-use crate::bulk::Parsed;
 use crate::engine::txn::Draft;
+use crate::front::Parsed;
 use crate::front::settings::Settings;
 use crate::models::epap;
 use crate::models::udr::code::{Code, Result};
@@ -88,7 +88,7 @@ impl Params {
 }
 
 fn run(draft: &mut Draft, settings: &Settings, command: Parsed) -> Result<()> {
-    use epap::Code as Pdbi;
+    use crate::proto::pdbi::Code as Pdbi;
     let Err(failure) = command.and_then(|command| command.execute(draft, settings)) else {
         return Ok(());
     };

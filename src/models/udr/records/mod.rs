@@ -3,4 +3,4 @@
 pub(super) mod content;
 pub(super) mod holder;
 pub(super) mod key;
-pub(crate) mod schema;
+pub(super) mod schema;

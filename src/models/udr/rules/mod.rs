@@ -13,14 +13,14 @@ use super::records::content::Content;
 use super::records::holder::{self, Holder, Shape, Sort};
 use super::records::key::{Key, Type};
 use super::records::schema::{self, Declared};
-use crate::bulk::{self, Failure};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
+use crate::front::{Command, Failure};
 use crate::proto::v1::Profile;
 use crate::proto::v1::profile::Field;
 use crate::values::Keyword;
 
-impl bulk::Command for Request {
+impl Command for Request {
     fn execute(
         &self,
         draft: &mut Draft,
@@ -64,7 +64,7 @@ fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<
             return (1..).zip(requests).try_for_each(|(place, request)| {
                 execute(draft, settings, request).map_err(|it| {
                     it.code.because(
-                        format!("request {place}: {}", it.description).trim_end_matches([' ', ':']),
+                        format!("request {place}: {}", it.detail).trim_end_matches([' ', ':']),
                     )
                 })
             });

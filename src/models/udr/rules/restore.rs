@@ -20,7 +20,7 @@ fn restored(settings: &Settings, sort: Sort, whole: &Whole) -> Result<Holder> {
     };
     for (name, content) in &whole.entities {
         let declared = Declared::in_request(settings, name, sort == Sort::Pool)
-            .map_err(|it| Code::EntityDefinitionNotFound.because(it.description))?;
+            .map_err(|it| Code::EntityDefinitionNotFound.because(it.detail))?;
         entities::add(&mut holder, &declared, declared.read_entity(content)?)?;
     }
     Ok(holder)

@@ -35,11 +35,11 @@ pub(crate) struct Profiles {
 }
 
 impl From<Refusal> for Status {
-    fn from(Refusal { code, description }: Refusal) -> Self {
+    fn from(Refusal { code, detail }: Refusal) -> Self {
         match code {
-            Code::KeyNotFound => Self::not_found(format!("nothing has the key {description}")),
-            Code::DatabaseError => Self::internal(description),
-            _ => Self::invalid_argument(description),
+            Code::KeyNotFound => Self::not_found(format!("nothing has the key {detail}")),
+            Code::DatabaseError => Self::internal(detail),
+            _ => Self::invalid_argument(detail),
         }
     }
 }
