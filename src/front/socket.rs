@@ -2,11 +2,9 @@
 
 use std::io;
 use std::net::TcpStream;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use bytes::BytesMut;
-use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -25,18 +23,17 @@ pub(crate) struct Hangup(pub(super) Option<TcpStream>);
 impl Hangup {
     /// Never returns for a connection that has no socket of its own.
     pub async fn wait(&self) {
-        let watch = async |socket: BorrowedFd<'_>| {
-            let socket = AsyncFd::with_interest(socket, Interest::READABLE)?;
-            loop {
-                let mut event = socket.readable().await?;
-                if event.ready().is_read_closed() {
-                    return io::Result::Ok(());
-                }
-                event.clear_ready();
+        let watch = async |socket: &TcpStream| {
+            let socket = tokio::net::TcpStream::from_std(socket.try_clone()?)?;
+            while !socket.ready(Interest::READABLE).await?.is_read_closed() {
+                // Bytes have come, which are not ours to read. This waits for the next event.
+                _ = socket
+                    .try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
             }
+            io::Result::Ok(())
         };
         match &self.0 {
-            Some(socket) if watch(socket.as_fd()).await.is_ok() => {}
+            Some(socket) if watch(socket).await.is_ok() => {}
             _ => std::future::pending().await,
         }
     }
