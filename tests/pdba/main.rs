@@ -11,5 +11,6 @@ mod engine;
 mod faults;
 mod front;
 mod harness;
+mod layers;
 mod models;
 mod signalling;

@@ -22,14 +22,17 @@ use crate::engine::txn::Draft;
 use crate::front::catalog::Catalog as _;
 use crate::front::settings::Settings;
 use crate::models::epap;
-pub(super) use crate::models::epap::NESTED_BLOCKS;
-pub(super) use crate::models::epap::attached::TABLE as ATTACHED;
 use crate::proto::v1::profile::Field;
 use crate::proto::v1::{Profile, Record};
 use crate::values::Keyword;
 pub(crate) use entity::routing_digits;
 pub(super) use fields::{NSA, ON_IMSI};
 pub(super) use numbers::link;
+
+/// Blocks as they were entered, if they are nested.
+pub(super) const NESTED_BLOCKS: Table = epap::NESTED_BLOCKS;
+/// What profiles have beyond their records.
+pub(super) const ATTACHED: Table = epap::attached::TABLE;
 
 impl Shape {
     fn is_named_by(self, of_type: Type) -> bool {
