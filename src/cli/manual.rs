@@ -4,10 +4,10 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Context;
-use clap::{Args, CommandFactory};
+use clap::Args;
 use clap_complete::Shell;
 
-use super::Cli;
+use super::help;
 
 #[derive(Args)]
 pub(super) struct Completions {
@@ -17,7 +17,7 @@ pub(super) struct Completions {
 impl Completions {
     pub fn run(self) -> anyhow::Result<()> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "pdba", &mut script);
+        clap_complete::generate(self.shell, &mut help::command(), "pdba", &mut script);
         Ok(std::io::stdout().write_all(&script)?)
     }
 }
@@ -31,7 +31,7 @@ pub(super) struct Man {
 impl Man {
     pub fn run(self) -> anyhow::Result<()> {
         std::fs::create_dir_all(&self.folder)
-            .and_then(|()| clap_mangen::generate_to(Cli::command(), &self.folder))
+            .and_then(|()| clap_mangen::generate_to(help::command(), &self.folder))
             .with_context(|| format!("cannot write to {}", self.folder.display()))
     }
 }

@@ -10,6 +10,7 @@ mod connections;
 mod demo;
 mod dsm;
 mod export;
+mod help;
 mod import;
 mod imsi_ranges;
 mod jobs;
@@ -31,7 +32,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, FromArgMatches, Parser, Subcommand, ValueEnum};
 use comfy_table::{ContentArrangement, Table, presets};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::Deserialize;
@@ -164,7 +165,8 @@ struct Target {
 }
 
 pub(crate) fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli =
+        Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
     if std::env::var_os(DIE_WITH_PARENT).is_some() {
         _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL));
     }
