@@ -1,7 +1,7 @@
 # scripts/cargo installs what is missing, and sets ROCKSDB_LIB_DIR and ROCKSDB_STATIC.
 CARGO := scripts/cargo
 
-.PHONY: build demo install test test-interop test-large test-upgrade soak fuzz lint bench
+.PHONY: build demo install package test-package reference test test-interop test-large test-upgrade soak fuzz lint bench
 
 build:
 	$(CARGO) build --locked --release
@@ -11,6 +11,18 @@ demo:
 
 install:
 	$(CARGO) install --locked --path .
+
+# A .deb and a tarball, in target/package.
+package: build
+	scripts/package target/release/pdba target/package
+
+# It needs root, for debootstrap.
+test-package: package
+	scripts/check-package target/package/pdba_*.deb
+
+# Writes docs/reference/commands.md anew.
+reference:
+	PDBA_WRITE_REFERENCE=1 $(CARGO) test --locked --lib the_reference_of_commands
 
 test:
 	$(CARGO) test --locked
@@ -45,7 +57,7 @@ lint:
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/parsers.rs
 	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings
-	shellcheck scripts/* .ci/run
+	shellcheck scripts/* .ci/run deploy/debian/p*
 	flake8 --max-line-length 100 tests/samples/sds/client.py
 	cd console && npm ci --silent && npm run --silent check
 
