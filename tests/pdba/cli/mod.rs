@@ -1,3 +1,4 @@
 //! The program as a whole, and its manual.
 
+mod manual;
 mod program;
