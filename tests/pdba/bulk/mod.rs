@@ -28,7 +28,7 @@ fn job_where(node: &Node, id: u64, is_wanted: impl Fn(&Value) -> bool) -> Value 
     })
 }
 
-fn ports(count: u64) -> String {
+pub fn ports(count: u64) -> String {
     (0..count).map(|dn| format!("ent_sub(dn 4477{dn:08}, rn 7001)\n")).collect()
 }
 

@@ -66,6 +66,7 @@ pub(crate) fn execute(draft: &mut Draft, settings: &Settings, write: &Write) -> 
 }
 
 fn dispatch(draft: &mut Draft, settings: &Settings, write: &Write) -> Result<()> {
+    use subscription as sub;
     match write {
         Write::EnterImsi { imsi, dns, sp, force } => {
             check_singles(settings, Some(*imsi), dns)?;
