@@ -1,6 +1,8 @@
 //! Network entities as profiles that have one entity of data.
 
-use super::fields::{DIGITS, ENTITY_FIELDS, entity_id, entity_types, find_entity, is_set, plain};
+use super::fields::{
+    DIGITS, ENTITY_FIELDS, GROUP_CODE, entity_id, entity_types, find_entity, is_set, plain,
+};
 use super::pdbi::Params;
 use super::{kept, label};
 use crate::engine::store::{self, Read};
