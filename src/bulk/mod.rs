@@ -32,6 +32,7 @@ use crate::front::Parsed;
 use crate::front::settings::Settings;
 use crate::process::clock::{now_s as now, utc};
 use crate::proto::v1::{ExportRequest, ImportOptions};
+use crate::text::Line;
 pub(crate) use chore::{Chore, Chores, Progress};
 pub(crate) use export::Mode;
 pub(crate) use jobs::Jobs;
