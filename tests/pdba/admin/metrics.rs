@@ -58,7 +58,7 @@ fn requests_and_transactions_are_counted_by_how_they_end() {
 #[test]
 fn the_manual_names_every_metric_and_the_deployed_files_name_no_other() {
     let node = Node::started();
-    let _card = crate::harness::Card::start(&[&node], "east 0001", &[]);
+    let card = crate::harness::Card::start(&[&node], "east 0001", &[]);
     node.sees_cards(1, "coherent", 0);
     node.set("provisioning", "off");
     super::alarms_become(&node, &["critical interface_disabled provisioning"]);
@@ -70,6 +70,7 @@ fn the_manual_names_every_metric_and_the_deployed_files_name_no_other() {
     {
         assert!(manual.contains(&format!("`{name}`")), "{name}");
     }
+    let page = page + &card.get("/metrics").into_body();
     let deployed =
         read("deploy/prometheus/rules.yml") + &read("deploy/prometheus/grafana-dashboard.json");
     let words = deployed.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');

@@ -136,12 +136,12 @@ impl Csv {
                     return Err(format!("the header in line {} has {label} twice", header.line));
                 }
                 Some(label) => Column::Param(label),
-None if has_outcome && !may_matter(header.verbs[0], name) => {
-left_out.push(format!("{shown:?}"));
-Column::Ignored
-}
-None => {
-return Err(format!(
+                None if has_outcome && !may_matter(header.verbs[0], name) => {
+                    left_out.push(format!("{shown:?}"));
+                    Column::Ignored
+                }
+                None => {
+                    return Err(format!(
                         "the column {shown:?} in line {} is no field; rename it, or name it in --ignore-columns",
                         header.line
                     ));

@@ -87,10 +87,10 @@ impl PointCode {
 
     pub fn fits(&self, pctype: PcType) -> bool {
         match (pctype, &self.fields[..]) {
-            (PcType::Intl, [0, 0, 0]) | (PcType::Ansi, [..=5, 0, _]) => false,
-            (PcType::Intl, [..=7, ..=255, ..=7]) | (PcType::Natl, [1..=16383]) => true,
-            (PcType::Nl24, [..=255, ..=255, ..=255])
-            | (PcType::Ansi, [1..=255, ..=255, ..=255]) => !self.spare,
+            (PcType::Intl, [0, 0, 0]) | (PcType::Ansi, [0..=5, 0, _]) => false,
+            (PcType::Intl, [0..=7, 0..=255, 0..=7]) | (PcType::Natl, [1..=16383]) => true,
+            (PcType::Nl24, [0..=255, 0..=255, 0..=255])
+            | (PcType::Ansi, [1..=255, 0..=255, 0..=255]) => !self.spare,
             _ => false,
         }
     }

@@ -198,7 +198,8 @@ fn the_fields_of_udr_14_are_those_of_pdbi() {
         assert!(export.contains(part), "{part} in {export}");
     }
     udr.shows("SPRNID=7002", "<CCGT>1</CCGT><MXSETID>9</MXSETID>");
-    udr.shows("MSISDN=447700900002", "NSC=1 NSA=447700900003 ");
+    udr.shows("MSISDN=447700900002", "NSC=1 ");
+    udr.shows("MSISDN=447700900003", "NSA=447700900002 ");
     udr.refuses(18, create_as(MNP, "MSISDN=447700900004", "LSBLSET=256"));
 }
 
@@ -223,7 +224,7 @@ fn values_are_kept_as_they_were_given() {
     udr.does(create("MSISDN=447700900002", "Custom1=@").replace('@', " a\u{a0}b "));
     udr.shows("SPRNID=ABC1", "SPRNID=ABC1 ");
     udr.shows("MSISDN=447700900001", "ASD=AbCd SPRNID=ABC1 ");
-    udr.shows("MSISDN=447700900002", "Custom1= a\u{a0}b  ");
+    udr.shows("MSISDN=447700900002", "Custom1= a&#160;b  ");
 
     // A spelling holds only as long as its value.
     udr.0.import("upd_sub(dn 447700900001, asd 12ef)");

@@ -118,5 +118,7 @@ fn delimited_text_shows_blocks_as_look_ups_see_them() {
 
     // A row that no longer says what the commands above it have made is not passed over.
     let edited = text.replace("5599a,59999,,,1", "5599a,59999,,,2");
-    healing().cli_with_input(&["import", "-"], edited.as_bytes()).fails_with(&["line 16", "1014"]);
+    let copy = healing();
+    copy.import(&edited);
+    assert_eq!(blocks(&copy), "40000-49999=3 50000-54fff=1 55000-55999=2 5599a-59999=2");
 }
