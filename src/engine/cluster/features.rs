@@ -46,18 +46,31 @@ impl Cluster {
         }
     }
 
+    /// The level that this node, as the leader, should raise the cluster to.
+    fn due_feature_level(&self) -> Option<u32> {
+        // A folder never goes back to an older release, so what a member has once said still holds.
+        let reads_up_to = |id: &u64| match self.identity.known(*id) {
+            _ if *id == self.id() => feature_level_max(),
+            known => known.unwrap_or_default().reads_up_to(),
+        };
+        let common = self.membership().nodes().map(|(id, _)| reads_up_to(id)).min();
+        common.filter(|common| *common > self.feature_level() && self.leading().is_some())
+    }
+
+    /// Spares the first clients of a new cluster the refusal of what needs the newest level.
+    pub async fn wait_for_feature_level(&self) {
+        let raised = async {
+            while self.due_feature_level().is_some() {
+                sleep(CHECK_INTERVAL / 20).await;
+            }
+        };
+        _ = timeout(2 * CHECK_INTERVAL + self.lease(), raised).await;
+    }
+
     pub(super) async fn raise_feature_level(&self, raft: &Raft) -> anyhow::Result<Infallible> {
         loop {
             let level = self.feature_level();
-            // A folder never goes back to an older release, so what a member has once said still holds.
-            let reads_up_to = |id: &u64| match self.identity.known(*id) {
-                _ if *id == self.id() => feature_level_max(),
-                known => known.unwrap_or_default().reads_up_to(),
-            };
-            let common = self.membership().nodes().map(|(id, _)| reads_up_to(id)).min();
-            if let Some(feature_level) = common.filter(|common| *common > level)
-                && self.leading().is_some()
-            {
+            if let Some(feature_level) = self.due_feature_level() {
                 let raise = Proposal { feature_level, ..Bytes::new().into() };
                 _ = timeout(COMMIT_WAIT, raft.client_write(raise)).await;
             }

@@ -31,6 +31,7 @@ pub(super) async fn run_while_active(
                 continue;
             }
         };
+        cluster.wait_for_feature_level().await;
         let head = Head::clone(&store.head());
         let index = cluster.index_of(&head);
         let pipeline = Arc::new(Pipeline::new(term, head, index, spread.clone()));

@@ -4,13 +4,15 @@
 
 mod strict;
 
-use super::excerpt;
 use std::borrow::Cow;
 use std::ops::Range;
 
+use encoding_rs::{Encoding, UTF_8};
 use quick_xml::escape::resolve_predefined_entity;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
+
+use super::excerpt;
 
 const DEPTH_MAX: usize = 16;
 const ELEMENTS_MAX: usize = 50_000;
@@ -91,6 +93,24 @@ impl Element {
         }
         Ok(element)
     }
+}
+
+/// What a document's byte-order mark or declaration says, if either does.
+pub(crate) fn encoding_of(start: &[u8]) -> Option<&'static Encoding> {
+    if let Some((encoding, _)) = Encoding::for_bom(start) {
+        return Some(encoding);
+    }
+    let declaration = start.strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
+    let value = &declaration[memchr::memmem::find(declaration, b"encoding")?..];
+    let label = value.split(|byte| b"\"'".contains(byte)).nth(1)?;
+    // What could be read so far is not in UTF-16, whatever it says.
+    Encoding::for_label(label).filter(|it| it.is_ascii_compatible())
+}
+
+/// `None` if it is not in the encoding that it names, or else in UTF-8.
+pub(crate) fn decode(document: &[u8]) -> Option<Cow<'_, str>> {
+    let (text, _, is_malformed) = encoding_of(document).unwrap_or(UTF_8).decode(document);
+    (!is_malformed).then_some(text)
 }
 
 fn checked_name(name: &str) -> Result<String, String> {
@@ -213,6 +233,16 @@ pub(crate) fn put(document: &mut String, name: &str, text: &str) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_document_is_read_in_the_encoding_that_it_names() {
+        let latin = b"<?xml version='1.0' encoding='ISO-8859-1'?><a>\xe9</a>";
+        assert!(decode(latin).unwrap().ends_with("<a>é</a>"));
+        let wide = Vec::from_iter("\u{feff}<a>é</a>".encode_utf16().flat_map(u16::to_be_bytes));
+        assert_eq!(decode(&wide).unwrap(), "<a>é</a>");
+        assert_eq!(decode(b"<?xml version='1.0' encoding='UTF-16'?><a/>").unwrap().len(), 43);
+        assert_eq!(decode(b"<a>\xe9</a>"), None);
+    }
 
     #[test]
     fn a_document_is_read_with_its_references_and_spans() {

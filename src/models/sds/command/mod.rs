@@ -116,12 +116,12 @@ impl Write {
     /// That of an NPA split. With no `mode`, it is a delete.
     pub(crate) fn of_split<'a>(
         mode: Option<Mode>,
-        is_in_file: bool,
+        is_exported: bool,
         field: impl Fn(&str) -> Option<&'a str>,
     ) -> Result<Self> {
         let key = split::key_of(&field)?;
         Ok(match mode {
-            Some(mode) => Self::Split { key, asked: Asked::of_fields(field, is_in_file)?, mode },
+            Some(mode) => Self::Split { key, asked: Asked::of_fields(field, is_exported)?, mode },
             None => Self::DeleteSplit { key, new_npa: split::new_npa(field)? },
         })
     }

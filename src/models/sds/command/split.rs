@@ -24,8 +24,10 @@ pub(crate) struct Asked {
     pub start: Option<u64>,
     pub end: Option<u64>,
     pub phase: Option<Phase>,
-    /// A file gives it with its state, as an export does. It is then made in that state.
+    /// An export gives it with its state. It is then made in that state.
     pub is_copy: bool,
+    /// The export has a file for each kind, so the twins that a subscriber's row has no room for came on their own.
+    pub has_loose_twins: bool,
 }
 
 fn part<'a>(label: &str, text: &'a str) -> Result<&'a str> {
@@ -51,7 +53,11 @@ fn time(label: &str, text: &str) -> Result<u64> {
         return Ok(clock::now_s());
     }
     // A bare zone, as in `[America/Chicago]`, would be dropped in silence.
-    let in_utc = || Offset::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok();
+    let in_utc = || {
+        // 9999-12-31, which stands for never, lies just past the last timestamp.
+        let time = text.parse::<DateTime>().ok()?.min(Offset::UTC.to_datetime(Timestamp::MAX));
+        Offset::UTC.to_timestamp(time).ok()
+    };
     let time = text.parse::<Timestamp>().ok().or_else(|| in_utc().filter(|_| !text.contains('[')));
     time.and_then(|time| time.as_second().try_into().ok()).ok_or_else(|| {
         key::invalid(
@@ -65,7 +71,7 @@ fn time(label: &str, text: &str) -> Result<u64> {
 impl Asked {
     pub(crate) fn of_fields<'a>(
         field: impl Fn(&str) -> Option<&'a str>,
-        is_in_file: bool,
+        is_exported: bool,
     ) -> Result<Self> {
         let time = |label| field(label).map(|text| time(label, text)).transpose();
         let phase = |text| {
@@ -78,7 +84,8 @@ impl Asked {
             start: time("start")?,
             end: time("end")?,
             phase,
-            is_copy: is_in_file && phase.is_some(),
+            is_copy: is_exported && phase.is_some(),
+            has_loose_twins: false,
         })
     }
 }
@@ -86,6 +93,11 @@ impl Asked {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_last_day_there_is_can_be_given() {
+        assert!(time("end", "9999-12-31").unwrap() > time("end", "9999-12-29").unwrap());
+    }
 
     #[test]
     fn a_time_is_in_utc_unless_it_has_an_offset() {

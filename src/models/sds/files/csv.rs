@@ -59,19 +59,21 @@ fn split(text: &str) -> Result<Vec<Cow<'_, str>>> {
 
 pub(super) fn row(kind: Kind, text: &str) -> Result<Write> {
     let cells = split(text)?;
-    write(kind, &cells[0], &cells[1..])
+    write(kind, &cells[0], &cells[1..], false)
 }
 
 /// Its first cell is `#pdba KIND U`.
 pub(super) fn directive(text: &str) -> Result<Write> {
     let cells = split(text)?;
     match Vec::from_iter(cells[0].split_whitespace())[..] {
-        [_, kind, verb] if let Some(kind) = Kind::from_word(kind) => write(kind, verb, &cells[1..]),
+        [_, kind, verb] if let Some(kind) = Kind::from_word(kind) => {
+            write(kind, verb, &cells[1..], true)
+        }
         _ => Err(Code::ParseFailed.because("it is not #pdba, a kind and a row")),
     }
 }
 
-fn write(kind: Kind, verb: &str, cells: &[Cow<str>]) -> Result<Write> {
+fn write(kind: Kind, verb: &str, cells: &[Cow<str>], is_exported: bool) -> Result<Write> {
     let mode = match verb {
         "I" | "i" => Some(Mode::Insert),
         "U" | "u" => Some(Mode::Update),
@@ -95,7 +97,7 @@ fn write(kind: Kind, verb: &str, cells: &[Cow<str>]) -> Result<Write> {
     }
     let field = |label: &str| fields.iter().find(|(own, _)| *own == label).map(|(_, text)| *text);
     if kind == Kind::Split {
-        return Write::of_split(mode, true, field);
+        return Write::of_split(mode, is_exported, field);
     }
     if kind == Kind::Subscriber {
         let account = field("accountId").map(command::account).transpose()?.unwrap_or_default();

@@ -87,7 +87,9 @@ pub(crate) fn reader(
             return Err("the file is a CSV of SDS, but of which kind? Name it as import_1_imsi.csv, or give the format as sds-imsi".into());
         }
         let kind = if let Format::Csv(kind) = format { kind } else { None };
-        Ok(Box::new(File { format, kind, is_export, comments: Comments::default() }) as _)
+        let splits_alone = format!("{START_MARK}{FORMAT_START}{}", Kind::Split);
+        let is_of_splits_alone = start.iter().take(2).any(|line| line.has_mark(&splits_alone));
+        Ok(Box::new(File { format, kind, is_export, is_of_splits_alone, comments: Comments::default() }) as _)
     }))
 }
 
@@ -111,6 +113,7 @@ struct File {
     /// Of the rows that come now.
     kind: Option<Kind>,
     is_export: bool,
+    is_of_splits_alone: bool,
     comments: Comments,
 }
 
@@ -152,7 +155,10 @@ impl File {
 
 impl Reader for File {
     fn read(&mut self, line: &Line, found: &mut dyn FnMut(&str, Parsed)) {
-        let Some(write) = self.write_in(line) else { return };
+        let Some(mut write) = self.write_in(line) else { return };
+        if let Ok(Write::Split { asked, .. }) = &mut write {
+            asked.has_loose_twins = asked.is_copy && self.is_of_splits_alone;
+        }
         if line.too_long {
             let start = &line.text[..line.text.floor_char_boundary(120)];
             return found(start, Err(Code::ParseFailed.because("the line is too long").into()));

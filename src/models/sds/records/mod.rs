@@ -78,6 +78,13 @@ impl Addresses {
         MEMBERS_MAX.iter().all(|(kind, most)| self.of(*kind).count() <= *most)
     }
 
+    /// The same, were each MSISDN there twice.
+    pub fn fits_with_twins(&self) -> bool {
+        MEMBERS_MAX
+            .iter()
+            .all(|(kind, most)| *kind != Kind::Msisdn || 2 * self.of(*kind).count() <= *most)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.account.is_empty() && self.routes.is_empty()
     }

@@ -1,5 +1,6 @@
 //! What each write does to the data. A rule may fail at any point, as the draft undoes it.
 
+mod description;
 mod moves;
 mod reads;
 mod routes;
@@ -24,7 +25,7 @@ use twins::Twins;
 #[derive(Clone, Debug, Default)]
 pub(super) struct Done {
     pub affected: usize,
-    pub description: String,
+    pub description: description::Description,
     pub found: Vec<Found>,
 }
 

@@ -63,6 +63,22 @@ pub(super) fn make_last_twins(draft: &mut Draft, key: &Key, split: &Split) -> Re
     Ok(true)
 }
 
+/// Gives a subscriber that may have had no room for its twins those that stand alone and are just like its own.
+pub(super) fn rejoin_twins(draft: &mut Draft, key: &Key, split: &Split) -> Result<()> {
+    for line in split::lines(draft, key, 0)? {
+        let pair = split.pair(key, line)?;
+        if let Some(Route { subscriber: Some(owner), destinations }) =
+            records::route(draft, &pair.old)?
+            && let twin = (Route { subscriber: None, destinations })
+            && records::route(draft, &pair.new)?.as_ref() == Some(&twin)
+            && !records::subscriber(draft, &owner)?.fits_with_twins()
+        {
+            twins::copy(draft, Route { subscriber: Some(owner), ..twin }, &pair.new)?;
+        }
+    }
+    Ok(())
+}
+
 fn report(progress: &mut Progress, number: &Key, what: String) {
     progress.reports.push((number.to_string(), Code::Conflict.because(what).into()));
 }

@@ -35,5 +35,5 @@ pub(in crate::models::sds) fn read(tables: &dyn Read, query: &Query) -> Result<D
             found.push(Found::Subscriber(subscriber, destinations));
         }
     }
-    Ok(Done { affected: found.len(), description: String::new(), found })
+    Ok(Done { affected: found.len(), found, ..Done::default() })
 }

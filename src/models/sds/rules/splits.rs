@@ -29,6 +29,9 @@ pub(super) fn put(draft: &mut Draft, key: &Key, asked: &Asked, mode: Mode) -> Re
     };
     check_dates(&new, !asked.is_copy && old.as_ref() != Some(&new))?;
     check_exchanges(draft, key, &new)?;
+    if old.is_none() && asked.has_loose_twins && new.phase.is_under_way() {
+        moves::rejoin_twins(draft, key, &new)?;
+    }
     if old.is_none() && new.phase == Phase::Active && !moves::make_last_twins(draft, key, &new)? {
         new.phase = Phase::Starting;
     }

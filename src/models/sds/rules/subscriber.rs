@@ -1,11 +1,12 @@
 //! Writes with `group="y"`, which make, change and delete subscribers.
 
+use super::description::Description;
 use super::{Done, rows};
 use crate::engine::store::Read;
 use crate::engine::txn::Draft;
 use crate::models::sds::code::{Code, Result};
 use crate::models::sds::command::{Mode, Removed, Wanted};
-use crate::models::sds::records::key::{Key, Kind};
+use crate::models::sds::records::key::Key;
 use crate::models::sds::records::{self, Addresses, Destinations, Route, Value, split};
 
 /// Whose some addresses are. Those that do not exist are left out.
@@ -133,18 +134,12 @@ pub(super) fn rewrite(
         rows::set(draft, key, Some(Value::Subscriber(new.clone())))?;
     }
 
-    let lists = [("deleted", &deleted), ("created", &created), ("changed", &changed)];
-    let mut parts =
-        Vec::from_iter(lists.iter().filter(|(_, keys)| !keys.is_empty()).map(|(verb, keys)| {
-            format!("{verb} ({})", Vec::from_iter(keys.iter().map(|key| in_words(key))).join(", "))
-        }));
-    if !(created.is_empty() && changed.is_empty()) {
-        parts.extend(route.destinations.iter().map(|(of_type, name)| format!("{of_type} {name}")));
-    }
-    let affected = lists.iter().map(|(_, keys)| keys.len()).sum();
-    Ok(Done { affected, description: parts.join(", "), found: Vec::new() })
-}
-
-fn in_words(key: &Key) -> String {
-    format!("{} {key}", if key.kind() == Kind::Msisdn { "dn" } else { key.kind().label() })
+    let lists =
+        [deleted, created, changed].map(|keys| keys.into_iter().cloned().collect::<Vec<_>>());
+    let affected = lists.iter().map(Vec::len).sum();
+    Ok(Done {
+        affected,
+        description: Description { lists, destinations: route.destinations },
+        found: Vec::new(),
+    })
 }

@@ -117,7 +117,7 @@ impl Twins {
                 rename(draft, &mut given.routes, true)?;
                 let mut named = given.clone();
                 if let Removed::These(removed) = removed {
-                    rename(draft, &mut removed.routes, false)?;
+                    rename(draft, &mut removed.routes, true)?;
                     named.routes.extend(removed.routes.iter().cloned());
                     if records::account_owner(draft, &named.account)?.is_none() {
                         named.account.clone_from(&removed.account);
@@ -168,10 +168,7 @@ impl Twins {
         if matches!(self.write, Write::Route { .. } | Write::Delete(_)) {
             done.affected += more.affected;
         }
-        if !(done.description.is_empty() || more.description.is_empty()) {
-            done.description.push_str("; ");
-        }
-        done.description += &more.description;
+        done.description.extend(more.description);
     }
 }
 

@@ -66,9 +66,9 @@ impl Request {
     }
 
     fn from_document(message: &[u8], read: fn(&Element, &str) -> Self) -> Self {
-        let Ok(text) = str::from_utf8(message) else {
+        let Some(text) = crate::text::xml::decode(message) else {
             return Self::refused(
-                Code::InvalidXml.because("it is not in UTF-8"),
+                Code::InvalidXml.because("it is not in UTF-8, nor in an encoding that it names"),
                 &String::from_utf8_lossy(message),
             );
         };

@@ -43,8 +43,8 @@ impl Response {
     /// `error` and `affected`, and `description`.
     fn attributes(&self) -> ([String; 2], String) {
         let (affected, description) = match &self.outcome {
-            Ok(done) => (done.affected, &done.description),
-            Err(refusal) => (0, &refusal.detail),
+            Ok(done) => (done.affected, done.description.to_string()),
+            Err(refusal) => (0, refusal.detail.clone()),
         };
         let description = match description.as_str() {
             "" => String::new(),

@@ -21,9 +21,7 @@ pub fn wait_until_allowed(node: &Node) {
 }
 
 fn empty() -> Node {
-    let node = Node::started();
-    wait_until_allowed(&node);
-    node
+    Node::started()
 }
 
 pub fn ready() -> Node {

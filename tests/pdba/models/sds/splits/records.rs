@@ -178,10 +178,35 @@ fn an_export_imports_to_the_same_data_in_every_state() {
             let has_twin = numbers(&copy, NEW).iter().any(|row| row.starts_with("0020"));
             assert_eq!(has_twin, state == "active");
         }
+        let copy = empty();
+        for kind in [
+            "destination",
+            "destinationmap",
+            "naihost",
+            "domainidentifier",
+            "msisdn",
+            "subscriber",
+            "npasplit",
+        ] {
+            copy.import(&node.cli(&["export", "--format", &format!("sds-{kind}")]).ok());
+        }
+        assert_eq!(copy.status()["checksum"], node.status()["checksum"], "a file a kind, {state}");
     }
     let row = node.cli(&["export", "--format", "sds-npasplit"]).ok();
     assert!(row.contains("\n#pdba npasplit U,1,919,984,555,20"), "{row}");
     node.import(&row);
+}
+
+#[test]
+fn a_state_in_a_row_opens_no_way_around_the_dates() {
+    let node = ready();
+    fill(&node, 0..1);
+    import(&node, "npasplit", "I,1,919,984,555,2020-01-01,2021-01-01,pending")
+        .fails_with(&["has passed"]);
+    import(&node, "npasplit", "I,1,919,984,555,2998-01-01,2999-01-01,ending").fails_with(&["1061"]);
+    import(&node, "npasplit", "I,1,919,984,555,2998-01-01,2999-01-01,active")
+        .fails_with(&["start=now"]);
+    assert_eq!([numbers(&node, OLD).len(), numbers(&node, NEW).len()], [1, 0]);
 }
 
 #[test]
