@@ -49,6 +49,8 @@ pub(crate) struct Card {
     pub(super) freshness: Arc<Freshness>,
     /// The name of the one that it has served.
     pub(super) database: Arc<Mutex<Option<String>>>,
+    /// Why a network cannot find it, if it cannot.
+    pub(super) unregistered: Arc<Mutex<Option<String>>>,
 }
 
 impl Card {
@@ -56,7 +58,13 @@ impl Card {
     pub fn new(clli: String, cardloc: u32, age_max: Option<Duration>) -> Self {
         let report = pb::Card { clli, cardloc, instance: rand::random(), ..Default::default() };
         let (report, freshness) = (watch::Sender::new(report), Freshness::new(age_max).into());
-        Self { copy: Arc::default(), report, freshness, database: Arc::default() }
+        Self {
+            copy: Arc::default(),
+            report,
+            freshness,
+            database: Arc::default(),
+            unregistered: Arc::default(),
+        }
     }
 
     pub fn name(&self) -> String {
@@ -177,6 +185,8 @@ impl Card {
 
     pub(super) fn set_database(&self, descent: &Descent) {
         *self.database.lock() = Some(descent.name());
+        let id = descent.database_id;
+        self.report.send_if_modified(|report| std::mem::replace(&mut report.database_id, id) != id);
     }
 
     pub(super) fn set_refusal(&self, refusal: String) {
@@ -187,6 +197,10 @@ impl Card {
             }
             self.report.send_modify(|report| report.refusal = refusal);
         }
+    }
+
+    pub fn set_unregistered(&self, why: Option<String>) {
+        *self.unregistered.lock() = why;
     }
 
     pub(super) fn set_twin(&self, has_twin: bool) {

@@ -70,6 +70,7 @@ impl Http {
             is_old.then(|| card.why_old()),
             card.freshness.has_twin().then(|| "another card has its CLLI and location".into()),
             Some(report.disk_problem.clone()).filter(|it| !it.is_empty()),
+            card.unregistered.lock().clone(),
         ];
         Json(json!({
             "card": card.name(),
@@ -106,7 +107,7 @@ impl Http {
         let (card, report) = (&self.card, self.card.report.borrow().clone());
         let (gauges, freshness) = (Gauges::of_process(card.registry()?)?, &card.freshness);
         let without_node = freshness.node().err().unwrap_or_default();
-        let all: [(_, _, u64); 8] = [
+        let all: [(_, _, u64); 9] = [
             ("ready", "1 while the card answers look-ups", card.answers().into()),
             ("level", "The level that it answers from", card.level().unwrap_or(0)),
             (
@@ -124,6 +125,11 @@ impl Http {
                 "refusing",
                 "1 while it refuses the data of a node",
                 (!report.refusal.is_empty()).into(),
+            ),
+            (
+                "nrf_failing",
+                "1 while its NRF cannot be told of it",
+                card.unregistered.lock().is_some().into(),
             ),
             ("twin", "1 while another card has its name", freshness.has_twin().into()),
             (

@@ -1,5 +1,7 @@
 //! What a node tells a follower of its data, before that takes any.
 
+use std::sync::LazyLock;
+
 use tokio::time::timeout;
 use tonic::Status;
 
@@ -7,6 +9,8 @@ use super::Rtdb;
 use super::feed::RELEASE_WAIT;
 use crate::engine::store::reading_in_bulk;
 use crate::proto::v1::Offer;
+
+static INSTANCE: LazyLock<u64> = LazyLock::new(rand::random);
 
 impl Rtdb {
     pub(super) async fn offer(&self) -> Result<Offer, Status> {
@@ -23,6 +27,7 @@ impl Rtdb {
             problem: cluster.problem_for_cards().unwrap_or_default(),
             is_out_of_service: cluster.needs_repair(),
             adopts: false,
+            instance: *INSTANCE,
         })
     }
 

@@ -18,7 +18,7 @@ use crate::engine::store::{self, Read, Table, blocking};
 use crate::engine::txn::{Coverage, Draft, Engine, Refused};
 use crate::proto::internal::card_relay_client::CardRelayClient;
 use crate::proto::internal::{KnownCard, KnownCards};
-use crate::proto::v1::{Card, DsmReport};
+use crate::proto::v1::{Card, CardStatus, DsmReport};
 
 pub(super) const CARDS_MAX: usize = 4096;
 const NEWS_INTERVAL: Duration = Duration::from_millis(5);
@@ -102,6 +102,22 @@ impl Rtdb {
                 false,
                 self.cluster.feature_level(),
             );
+            self.registry.changed.notify_one();
+        }
+    }
+
+    /// The card serves another cluster's data, and so has none of the levels that it had reached here.
+    pub(super) fn hear_that_it_has_left(&self, card: &Card) {
+        let mut state = self.registry.state.lock();
+        let counts = |known: &Card| known.reached().is_some() && !known.is_connected();
+        if let Some(known) = state.card(&card.name()).filter(counts) {
+            let left = Card {
+                status: CardStatus::Loading.into(),
+                level: 0,
+                address: String::new(),
+                ..known
+            };
+            state.note(left, false, self.cluster.feature_level());
             self.registry.changed.notify_one();
         }
     }

@@ -141,8 +141,15 @@ impl rtdb_server::Rtdb for Rtdb {
         }
         let refusing =
             card.map(Self::check_card).transpose()?.filter(|card| !card.refusal.is_empty());
+        let offer = self.offer().await?;
+        let own_id = offer.descent.as_ref().map_or(0, |it| it.database_id);
+        if let Some(card) =
+            refusing.as_ref().filter(|card| ![0, own_id].contains(&card.database_id))
+        {
+            self.hear_that_it_has_left(card);
+        }
         let adopts = refusing.is_some_and(|card| self.hear_refusal(pb::Card { address, ..card }));
-        Ok(Response::new(pb::Offer { adopts, ..self.offer().await? }))
+        Ok(Response::new(pb::Offer { adopts, ..offer }))
     }
 
     async fn list_cards(&self, _: Request<pb::ListCardsRequest>) -> Reply<pb::ListCardsReply> {

@@ -94,6 +94,14 @@ fn every_wait_for_a_client_has_its_limit() {
 }
 
 #[test]
+fn a_lower_limit_reaches_a_transaction_that_is_idle_already() {
+    let node = Node::started();
+    let _holder = with_open_txn(&node);
+    node.set("txn_idle_timeout_s", "1");
+    assert!(node.connect().ask("begin_txn(type write, timeout 50)").contains("rc 0"));
+}
+
+#[test]
 fn a_write_that_waits_for_the_lock_goes_with_its_client() {
     let node = Node::started();
     let mut holder = with_open_txn(&node);

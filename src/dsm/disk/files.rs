@@ -55,8 +55,6 @@ pub(super) struct Stored {
     /// As it was when the rows were begun.
     pub served: Served,
     pub backlog: Backlog,
-    /// Whether some file of levels ends in the middle of one.
-    pub is_torn: bool,
 }
 
 fn check_format(served: Served) -> store::Result<Served> {
@@ -181,7 +179,7 @@ impl Files {
         let pieces = std::iter::from_fn(|| frames::read(&mut file, ROWS).transpose());
         let copy = Copy::from_pieces(served.level, pieces)?;
         let mut checksum = served.checksum;
-        let mut stored = Stored { copy, served, backlog: Backlog::default(), is_torn: false };
+        let mut stored = Stored { copy, served, backlog: Backlog::default() };
         for (_, _, path) in self.list()?.iter().filter(|(of, first, _)| *of == load && *first > 0) {
             stored.replay(path, &mut checksum)?;
         }
@@ -200,7 +198,6 @@ impl Stored {
         self.backlog.files += 1;
         while !file.fill_buf()?.is_empty() {
             let Ok(Some(levels)) = frames::read::<Levels>(&mut file, "a file of levels") else {
-                self.is_torn = true;
                 break;
             };
             self.backlog.add(&levels);

@@ -144,12 +144,17 @@ impl Disk {
             let served = state.served.level;
             return Err(Error::Damaged(format!("it ends at level {level}, and not at {served}")));
         }
-        let before = if is_noted { state.served.clone() } else { stored.served };
-        state.served = Served { level, checksum, ..before };
-        _ = self.files.write_served(&state.served);
-        if stored.is_torn && !is_noted {
+        if !is_noted {
+            // Later levels may have been lost along with the note, so only its database is believed.
+            state.served = Served { level, checksum, ..stored.served };
+            _ = self
+                .files
+                .remove(|_, _| true)
+                .and_then(|()| self.files.write_served(&state.served));
             return Err(Error::Damaged("nothing says how far it should reach".into()));
         }
+        (state.served.level, state.served.checksum) = (level, checksum);
+        _ = self.files.write_served(&state.served);
         _ = self.files.remove(|of, _| of != load);
         (state.is_whole, state.levels_from, state.backlog) =
             (true, Some(level + 1), stored.backlog);
@@ -224,6 +229,7 @@ impl Disk {
     fn note(&self, state: &mut State) -> bool {
         state.served.current_at_s =
             clock::now_s().saturating_sub(self.card.freshness.age().as_secs());
+        state.served.has_twin = self.card.freshness.has_twin();
         let Err(error) = self.files.write_served(&state.served) else { return true };
         self.give_up(state, &error);
         self.files.list().map_or_else(|_| !self.files.0.exists(), |left| left.is_empty())
@@ -314,6 +320,7 @@ impl Disk {
         }
         let current_at_s = clock::now_s().saturating_sub(self.card.freshness.age().as_secs());
         if current_at_s.abs_diff(state.served.current_at_s) >= AGE_REFRESH_S
+            || state.served.has_twin != self.card.freshness.has_twin()
             || !self.files.has_served()
         {
             self.note(state);

@@ -91,9 +91,12 @@ async fn whatever_becomes_of_a_file_the_copy_is_the_served_one_or_none() {
         }
         if content.is_empty() { fs::remove_file(&path) } else { fs::write(&path, content) }
             .unwrap();
+        // Most of its sector is padding.
+        let is_harmless = path.ends_with("served") && open().files.read_served().is_ok();
         let (served, read) = open().read().await;
         assert_eq!((served.level, served.checksum), (6, copy.checksum), "{path:?}");
-        let expected = path.ends_with("served").then_some(copy.checksum);
+        let expected = is_harmless.then_some(copy.checksum);
         assert_eq!(read.map(|it| it.checksum), expected, "{path:?} at {at}");
+        assert_eq!(open().read().await.1.map(|it| it.checksum), expected, "at the next start");
     }
 }

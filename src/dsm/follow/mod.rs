@@ -3,6 +3,7 @@
 //! The `scouts` hear what each node has. From that follow the card's `database` and the `node` to get
 //! it from, and the `stream` brings the data.
 
+mod clones;
 mod database;
 mod node;
 mod scouts;
@@ -23,6 +24,7 @@ use crate::process::{clock, faults};
 use crate::proto::internal::Served;
 use crate::proto::v1::Descent;
 use crate::rtdb::Status;
+use clones::Clones;
 use database::Allegiance;
 use node::Nodes;
 use scouts::{Heard, Sight};
@@ -66,6 +68,7 @@ struct Follower {
     sights: watch::Receiver<Vec<Sight>>,
     allegiance: Allegiance,
     nodes: Nodes,
+    clones: Clones,
     /// The cluster to follow now, which is the card's own unless it is to change.
     wanted: Option<Descent>,
     /// The level that it last served and its checksum, even if it has had to drop that copy.
@@ -92,6 +95,7 @@ impl Card {
             sights: sights.subscribe(),
             allegiance: Allegiance::new(options.database, now),
             nodes: Nodes::new(options.nodes.len(), first, options.prefer.clone(), now),
+            clones: Clones::default(),
             options: options.clone(),
             wanted: None,
             served: (0, 0),
@@ -127,7 +131,7 @@ impl Follower {
     async fn start_from_disk(&mut self) {
         let disk = self.disk.as_ref().filter(|_| !faults::is_planted("forgetful-card"));
         let Some(disk) = disk else { return };
-        let (Served { descent, level, checksum, rivals, current_at_s, .. }, copy) =
+        let (Served { descent, level, checksum, rivals, current_at_s, has_twin, .. }, copy) =
             disk.read().await;
         let Some(own) = descent else { return };
         if !self.allegiance.fits_pin(&own) {
@@ -137,6 +141,7 @@ impl Follower {
             ));
         }
         self.card.set_database(&own);
+        self.card.set_twin(has_twin);
         (self.allegiance.own, self.allegiance.rivals, self.served) =
             (Some(own), rivals, (level, checksum));
         self.card
@@ -198,9 +203,15 @@ impl Follower {
 
     /// Takes in the latest offers.
     fn reconsider(&mut self) {
-        let (sights, now) = (self.sights.borrow_and_update().clone(), Instant::now());
+        let (mut sights, now) = (self.sights.borrow_and_update().clone(), Instant::now());
+        let has_forked = self.clones.observe(&sights) || self.nodes.any_fork().is_some();
+        let of_clone = self.clones.refusal(&sights);
+        for (_, sight) in sights.iter_mut().enumerate().filter(|(place, _)| self.clones.has(*place))
+        {
+            sight.heard = Heard::Closed(String::new());
+        }
         let before = self.to_remember();
-        let verdict = self.allegiance.judge(&sights, self.nodes.any_fork().is_some(), now);
+        let verdict = self.allegiance.judge(&sights, has_forked, now);
         if let Some(disk) = self.disk.as_ref().filter(|_| before != self.to_remember()) {
             disk.remember(self.to_remember());
         }
@@ -214,7 +225,7 @@ impl Follower {
             let at = &self.options.nodes[node];
             format!("refuses the node at {at}: {why}; `pdba cards adopt` there changes that")
         });
-        self.card.set_refusal(fork.unwrap_or(verdict.refusal));
+        self.card.set_refusal(fork.or(of_clone).unwrap_or(verdict.refusal));
         self.allegiance.own.iter().for_each(|own| self.card.set_database(own));
     }
 
@@ -279,7 +290,7 @@ impl Follower {
         while Instant::now() < until {
             if let Some(node) = self.choose() {
                 match self.open(node, false).await {
-                    Ok(mut replies) => {
+                    Ok((mut replies, _reporting)) => {
                         let ends = async { while let Ok(Some(_)) = replies.message().await {} };
                         _ = timeout_at(until, ends).await;
                     }

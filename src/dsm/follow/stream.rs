@@ -3,9 +3,10 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use futures::FutureExt;
+use futures::{FutureExt, StreamExt};
 use prost::Message;
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::{Code, Streaming};
 
 use super::{Follower, Stop};
@@ -61,12 +62,12 @@ impl Follower {
         Stop::Lost(net::describe(status).to_string())
     }
 
-    /// Opens a stream, on which the card's reports go out for as long as it is kept.
+    /// Opens a stream, on which the card's reports go out for as long as the guard is kept.
     pub(super) async fn open(
         &self,
         node: usize,
         wants_data: bool,
-    ) -> Result<Streaming<FollowReply>, Stop> {
+    ) -> Result<(Streaming<FollowReply>, DropGuard), Stop> {
         let served = Some(self.served).filter(|_| !self.starts_anew());
         let first = FollowRequest {
             database_id: self.wanted.as_ref().map_or(0, |it| it.database_id),
@@ -84,12 +85,16 @@ impl Follower {
             let card = Some(reports.borrow_and_update().clone());
             Some((FollowRequest { card, ..first }, (reports, FollowRequest::default())))
         });
+        // Dropping the replies alone would leave them going, and a node would count a card that has left.
+        let left = CancellationToken::new();
+        let (requests, guard) =
+            (requests.take_until(left.clone().cancelled_owned()), left.drop_guard());
         let channel = self.options.dialer.channel(&self.options.nodes[node]);
         let channel = channel.map_err(|error| Stop::Lost(error.to_string()))?;
         let mut client = RtdbClient::new(channel).max_decoding_message_size(net::MESSAGE_BYTES_MAX);
         let replies = timeout(CONNECT_WAIT, client.follow(requests)).await;
         let replies = replies.map_err(|_| Stop::Lost("no answer".into()))?;
-        Ok(replies.map_err(|status| self.failed(status))?.into_inner())
+        Ok((replies.map_err(|status| self.failed(status))?.into_inner(), guard))
     }
 
     fn wanted_id(&self) -> Option<u64> {
@@ -101,7 +106,7 @@ impl Follower {
             // Its level in another history means nothing to this node.
             self.card.set_status(Status::Loading, 0);
         }
-        let (mut course, mut replies) =
+        let (mut course, (mut replies, _reporting)) =
             ((self.wanted_id(), self.starts_anew()), self.open(node, true).await?);
         let (mut load, mut goal, mut waiting, mut beats_without_active) = (None, None, None, 0);
         loop {
@@ -175,6 +180,7 @@ impl Follower {
 
     fn hear_beat(&mut self, node: usize, Beat { level, has_active, has_twin }: Beat) {
         self.note_followed(node);
+        self.clones.followed = Some(node);
         self.complaints.clear();
         self.nodes.set_fork(node, None);
         self.allegiance.own_heard_at = Instant::now();

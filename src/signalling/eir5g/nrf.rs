@@ -121,6 +121,9 @@ impl Registration {
             if !why.is_empty() && why != complaint {
                 tracing::warn!("card {}: the NRF at {}: {why}", self.card.name(), self.nrf.0);
             }
+            self.card.set_unregistered(
+                (!why.is_empty()).then(|| format!("the NRF at {}: {why}", self.nrf.0)),
+            );
             let pause = beat.filter(|_| why.is_empty()).unwrap_or(RETRY_INTERVAL);
             let until = Instant::now() + pause;
             complaint = why;

@@ -1,5 +1,7 @@
 //! A card keeps to its own database, whatever else it is offered.
 
+use std::process::Command;
+
 use super::{node_with_a_port, restored};
 use crate::harness::{Card, Cluster, Node, eventually, pdba, run};
 
@@ -122,4 +124,46 @@ fn a_card_refuses_its_own_cluster_once_that_has_gone_back_and_uses_levels_again(
     assert!(node.cards().is_empty());
     node.cli(&["cards", "adopt", "--all"]).ok();
     card.comes_to_say("10000", "rn d1, level 4");
+}
+
+#[test]
+fn a_card_that_another_cluster_has_adopted_no_longer_counts_for_its_own() {
+    let (own, mut other) = (node_with_a_port(), Node::new(&[]));
+    let card = Card::start(&[&own, &other], "east 0001", &[]);
+    card.comes_to_say("10000", "rn d1, level 1");
+    other.start();
+    other.raise_level_to(5);
+    refuses(&card, &other, "it is not the card's database");
+    own.sees_cards(1, "coherent", 1);
+
+    other.cli(&["cards", "adopt", "--all"]).ok();
+    card.comes_to_say("10000", "not found, level 5");
+    own.sees_cards(1, "loading", 0);
+    own.set("durability", "dsm");
+    assert!(own.connect().ask("upd_sub(dn 10000, rn d2)").contains("rc 1030"));
+}
+
+#[test]
+fn a_card_keeps_to_its_node_beside_a_copy_of_that_nodes_folder() {
+    let (mut real, mut copy) = (node_with_a_port(), Node::new(&[]));
+    real.stop();
+    run(Command::new("cp").arg("-a").arg(real.path("data")).arg(copy.path("data")), b"").ok();
+    real.start();
+    let card = Card::start(&[&copy, &real], "east 0001", &[]);
+    card.comes_to_say("10000", "rn d1, level 1");
+    copy.start();
+    copy.import("upd_sub(dn 10000, rn bad)");
+    refuses(&card, &real, "it is a copy of node pdba that has run beside it");
+
+    // Not even while its own is down.
+    real.kill();
+    card.comes_to_have_problem("it has followed no node");
+    assert_eq!(card.lookup(&["10000"]).ok(), "10000: rn d1, level 1\n");
+    real.start();
+    real.import("upd_sub(dn 10000, rn d2)");
+    card.comes_to_say("10000", "rn d2, level 2");
+
+    copy.cli(&["cards", "adopt", "--all"]).ok();
+    card.comes_to_say("10000", "rn bad, level 2");
+    refuses(&card, &copy, &format!("refuses the node at {}", real.ip));
 }

@@ -81,7 +81,7 @@ fn a_card_shows_for_how_long_it_has_had_no_node_and_may_refuse_after_a_set_time(
 fn two_cards_with_one_name_raise_an_alarm_and_count_as_the_one_that_is_behind() {
     let mut cluster = Cluster::started(3);
     let quick = Card::start(&[&cluster[0]], "east 0001", &[]);
-    let slow = Card::start(&[&cluster[1]], "east 0001", &["--slow-ms", "300"]);
+    let mut slow = Card::with_disk(&[&cluster[1]], "east 0001", &["--slow-ms", "300"]);
     assert!(cluster[2].raises("card_twin").contains("2 cards have the name east 0001"));
     for card in [&quick, &slow] {
         card.comes_to_have_problem("another card has its CLLI and location");
@@ -103,6 +103,9 @@ fn two_cards_with_one_name_raise_an_alarm_and_count_as_the_one_that_is_behind() 
 
     cluster[1].kill();
     write(&cluster, "d3");
+    slow.lookup(&["10000"]).fails_with(&["another card with its name"]);
+    slow.restart();
+    slow.comes_to_have_problem("another card with its name");
     slow.lookup(&["10000"]).fails_with(&["another card with its name"]);
     eventually("the other has it", || quick.lookup(&["10000"]).stdout.contains("d3").then_some(()));
     slow.signal(Signal::KILL);

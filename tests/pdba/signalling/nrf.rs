@@ -134,6 +134,14 @@ fn a_card_is_registered_while_it_can_answer_and_again_once_it_is_forgotten() {
 }
 
 #[test]
+fn a_card_that_cannot_register_says_so() {
+    let (node, nowhere) = (Node::started(), format!("http://{}:8000", crate::harness::unique_ip()));
+    let card = Card::start(&[&node], "east 0001", &["--eir-port", "8080", "--nrf", &nowhere]);
+    card.comes_to_have_problem("the NRF at");
+    assert_eq!(card.metric("pdba_dsm_nrf_failing", ""), Some(1.0));
+}
+
+#[test]
 fn over_tls_it_registers_a_name_and_https() {
     let node = Node::started();
     let folder = node.path(".");

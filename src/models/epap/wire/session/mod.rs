@@ -134,9 +134,10 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
     }
 
     async fn receive(&mut self) -> Option<Incoming> {
-        let settings = self.service.settings.get();
-        let deadline = self.patience(&settings).map(|patience| Instant::now() + patience);
+        let (live, since) = (&self.service.settings, Instant::now());
         loop {
+            let settings = live.get();
+            let deadline = self.patience(&settings).map(|patience| since + patience);
             self.send_report_if_due().await;
             // The deadline too, since a client that never stops sending would never meet it below.
             let is_late = deadline.is_some_and(|deadline| deadline <= Instant::now());
@@ -158,12 +159,17 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
             let wake_at = deadline.into_iter().chain(next_report).min();
             let side_changed = self.side_changed();
             let trace = self.txn.as_mut().and_then(Txn::writing).map(|(_, trace)| trace);
+            // An operator lowers it just when a client sits on the lock.
+            let idle_limit =
+                |settings: &Settings| settings.txn_idle_timeout_s.map(|it| it.duration());
+            let (holds_lock, limit) = (trace.is_some(), idle_limit(&settings));
             tokio::select! {
                 biased;
                 () = side_changed => return None,
                 Some(never) = OptionFuture::from(trace.map(Trace::watch)) => return never,
                 frame = self.framer.next(settings.stall_timeout_s.duration()) => return Some(self.parse(frame?)),
                 () = async { tokio::time::sleep_until(wake_at.unwrap_or_else(Instant::now)).await }, if wake_at.is_some() => {}
+                () = live.wait_for(|now| idle_limit(now) != limit), if holds_lock => {}
                 () = self.service.stopping.cancelled() => {}
             }
         }
