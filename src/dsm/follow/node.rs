@@ -133,7 +133,7 @@ impl Nodes {
         } else if best.standing > own.standing && now >= own.changed_at + LEAVE_AFTER {
             Some("another node has later levels, or an active")
         } else if best.standing == Standing::Current
-            && best.is_preferred > own.is_preferred
+            && (best.is_preferred && !own.is_preferred)
             && now >= best.changed_at + RETURN_AFTER
         {
             Some("a preferred node is there")

@@ -366,8 +366,8 @@ impl<'a> Session<'a> {
                 // An attempt that fails does not count as a command.
                 body => step
                     .writer
-                    .attempt(&mut changes, |draft| Err(read_in_block(draft, body)))
-                    .unwrap_or_else(|read| read),
+                    .attempt(&mut changes, |draft| Err(Box::new(read_in_block(draft, body))))
+                    .unwrap_or_else(|read| *read),
             });
             let barrier = if outcome.is_ok() { writer.commit(changes).1 } else { writer.barrier() };
             (outcome, Some(parts), Some(barrier))
