@@ -146,7 +146,12 @@ async fn serve(
         stopping.clone(),
     );
     let services = Services::new(front.clone(), rtdb.clone());
-    let jobs = Jobs::new(front.clone(), &models::Formats, models::chores(&front.meters.registry)?);
+    let jobs = Jobs::new(
+        front.clone(),
+        &models::Formats,
+        models::catalogs(),
+        models::chores(&front.meters.registry)?,
+    );
     let admin = Admin {
         front: front.clone(),
         services: services.clone(),

@@ -52,6 +52,15 @@ impl jobs_server::Jobs for Admin {
         self.audited(&Origin::of_call(&request), &format!("jobs cancel {id}"), cancel).await
     }
 
+    async fn undo_job(&self, request: Request<pb::Undo>) -> Reply<pb::Job> {
+        let (origin, undo) = (Origin::of_call(&request), request.into_inner());
+        let command =
+            format!("jobs undo {}{}", undo.job, if undo.dry_run { " --dry-run" } else { "" });
+        let start =
+            async |engine| Ok(self.jobs.through(engine).start_undo(undo, origin.actor(0)).await?);
+        self.audited(&origin, &command, start).await
+    }
+
     async fn add_routine(&self, request: Request<pb::Routine>) -> Reply<pb::Routine> {
         let (origin, routine) = (Origin::of_call(&request), request.into_inner());
         let kind =

@@ -4,21 +4,28 @@ use std::sync::Arc;
 
 use tokio::sync::Notify;
 
-use super::ledger::{self, Entry, FILES};
+use super::feed::{Feed, Mode};
+use super::ledger::{self, Entry, FEEDS, FILES};
 use super::{Chore, Chores, Error, Formats, Result, UPLOAD_BYTES_MAX, now, source};
 use crate::engine::store::{self, Read, View, blocking};
 use crate::engine::txn::{Draft, Engine, Refused};
 use crate::front::Front;
+use crate::front::catalog::Catalogs;
 use crate::front::settings::{Live, Settings};
-use crate::proto::internal::StoredJob;
+use crate::proto::internal::{StoredFeeds, StoredJob};
 use crate::proto::v1::job::{State, Work};
-use crate::proto::v1::{Actor, ImportFailure, ImportOptions, Job, UploadRequest};
+use crate::proto::v1::{self as pb, Actor, ImportFailure, ImportOptions, Job, UploadRequest};
 use crate::text::{excerpt, printable};
 use crate::values::Number;
+use prost::Message;
 
 const UNFINISHED_MAX: usize = 256;
 const NAME_CHARS_MAX: usize = 255;
 const OPTIONS_BYTES_MAX: usize = 1024;
+/// Of the feeds of one job or watch, with their tables.
+pub(super) const FEEDS_BYTES_MAX: usize = 3 << 20;
+/// The feature level from which every node knows feeds, set times and undoing.
+const FEEDS_FROM_LEVEL: u32 = 2;
 
 /// Clones share the jobs.
 #[derive(Clone)]
@@ -27,6 +34,7 @@ pub(crate) struct Jobs {
     pub(super) engine: Engine,
     pub(super) settings: Live,
     pub(super) formats: &'static dyn Formats,
+    pub(super) catalogs: Catalogs,
     pub(super) chores: Arc<dyn Chores>,
     /// Tells the supervisor to look at the tables now.
     pub(super) changed: Arc<Notify>,
@@ -37,6 +45,7 @@ impl Entry {
     pub(super) fn reading(&self) -> (ImportOptions, Settings) {
         let options = match &self.job.work {
             Some(Work::Import(options)) => options.clone(),
+            Some(Work::Undo(undo)) => ImportOptions { dry_run: undo.dry_run, ..Default::default() },
             _ => ImportOptions::default(),
         };
         let [dn_prefix, imsi_prefix] =
@@ -69,9 +78,14 @@ impl Entry {
 }
 
 impl Jobs {
-    pub fn new(front: Arc<Front>, formats: &'static dyn Formats, chores: Arc<dyn Chores>) -> Self {
+    pub fn new(
+        front: Arc<Front>,
+        formats: &'static dyn Formats,
+        catalogs: Catalogs,
+        chores: Arc<dyn Chores>,
+    ) -> Self {
         let (engine, settings) = (front.engine.clone(), front.settings.clone());
-        Self { front, engine, settings, formats, chores, changed: Arc::default() }
+        Self { front, engine, settings, formats, catalogs, chores, changed: Arc::default() }
     }
 
     /// A clone that writes through `engine`, which may carry a note for the command log.
@@ -121,6 +135,7 @@ impl Jobs {
                 self.changed.notify_one();
                 return job;
             }
+            Some(Work::Undo(_)) => ("undo", &meters.imports),
             _ => ("import", &meters.imports),
         };
         let command = format!("{kind} {}", job.name);
@@ -174,20 +189,37 @@ impl Jobs {
     }
 
     pub(super) fn check_options(&self, options: &ImportOptions) -> Result<()> {
-        if prost::Message::encoded_len(options) > OPTIONS_BYTES_MAX {
-            return Err(Error::Invalid("the options are longer than 1 KiB".into()));
+        let invalid = |why: &str| Err(Error::Invalid(why.into()));
+        let mut bare = options.clone();
+        let feed = bare.feed.as_mut().map(pb::Feed::take_text);
+        if bare.encoded_len() > OPTIONS_BYTES_MAX {
+            return invalid("the options are longer than 1 KiB");
         }
-        self.formats
-            .reader(options, "", &[], &self.settings.get())
-            .map(drop)
-            .map_err(Error::Invalid)
+        let mode = match feed {
+            None => self.formats.reader(options, "", &[], &self.settings.get()).map(|_| Mode::Add),
+            Some(feed) if feed.encoded_len() > FEEDS_BYTES_MAX => {
+                return invalid("a feed with its tables is at most 3 MiB");
+            }
+            Some(_) if !options.format.is_empty() || options.refuse_those_of_epap().is_err() => {
+                return invalid(
+                    "a feed itself says how its file is read, so it takes no format, dialect, update or columns to ignore",
+                );
+            }
+            Some(feed) => Feed::parse(&feed, self.catalogs).map(|feed| feed.mode),
+        };
+        match mode.map_err(Error::Invalid)? {
+            mode if options.force && mode != Mode::Sync => {
+                invalid("only a feed that syncs can be forced")
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Either a `routine` is named, or the user that it is `started_by`.
     pub async fn start_import(
         &self,
         name: &str,
-        options: ImportOptions,
+        mut options: ImportOptions,
         routine: &str,
         started_by: Option<Actor>,
     ) -> Result<Job> {
@@ -196,6 +228,7 @@ impl Jobs {
         let settings = self.settings.get();
         let [dn_prefix, imsi_prefix] =
             [settings.dn_prefix, settings.imsi_prefix].map(|prefix| prefix.map_or(0, Number::bits));
+        let feed = options.feed.as_mut().map(pb::Feed::take_text);
         let job = Job {
             name: excerpt(name, NAME_CHARS_MAX),
             routine: routine.into(),
@@ -204,14 +237,31 @@ impl Jobs {
             ..Job::default()
         };
         let entry = Entry { job, rest: StoredJob { dn_prefix, imsi_prefix, ..Default::default() } };
-        self.write(|draft| {
+        self.add(entry, feed).await
+    }
+
+    pub(super) async fn add(&self, entry: Entry, feed: Option<pb::Feed>) -> Result<Job> {
+        let added = self.write(|draft| {
             if unfinished(draft)?.len() >= UNFINISHED_MAX {
                 let why = format!("{UNFINISHED_MAX} jobs are unfinished; see `pdba jobs`");
                 return Err(Refused::Unavailable(why).into());
             }
-            Ok(entry.add(draft)?)
-        })
-        .await
+            if feed.is_some()
+                || entry.job.not_before() > 0
+                || matches!(entry.job.work, Some(Work::Undo(_)))
+            {
+                require_upgrade(draft)?;
+            }
+            let job = entry.add(draft)?;
+            if let Some(feed) = feed {
+                draft.set(
+                    ledger::key(FEEDS, job.id, 0),
+                    Some(StoredFeeds { feeds: vec![feed] }.encode_to_vec()),
+                )?;
+            }
+            Ok(job)
+        });
+        added.await.inspect(|_| self.changed.notify_one())
     }
 
     pub async fn upload(&self, piece: UploadRequest) -> Result<Job> {
@@ -250,6 +300,28 @@ impl Jobs {
 
     pub async fn cancel(&self, id: u64) -> Result<Job> {
         self.end(id, State::Cancelled, String::new()).await
+    }
+}
+
+impl pb::Feed {
+    /// Gives all of it, and leaves only its name and its pattern.
+    pub(super) fn take_text(&mut self) -> Self {
+        let bare = Self {
+            name: excerpt(&self.name, NAME_CHARS_MAX),
+            pattern: self.pattern.clone(),
+            ..Self::default()
+        };
+        std::mem::replace(self, bare)
+    }
+}
+
+/// A node of the first release would read such a job as another, if it became the active.
+pub(super) fn require_upgrade(tables: &dyn Read) -> Result<()> {
+    match tables.feature_level() >= FEEDS_FROM_LEVEL {
+        true => Ok(()),
+        false => Err(Error::Invalid(
+            "feeds, set times and undoing must wait until every node has been upgraded".into(),
+        )),
     }
 }
 

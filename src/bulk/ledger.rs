@@ -6,7 +6,7 @@ use super::{Error, Result, now};
 use crate::engine::store::{self, Read, Rows, Table};
 use crate::engine::txn::Draft;
 use crate::proto::internal::{Failures, StoredJob};
-use crate::proto::v1::job::State;
+use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{ImportFailure, Job};
 
 /// By the complement of the id, so that the newest comes first.
@@ -21,11 +21,23 @@ pub(super) const ROUTINES: Table = Table::system(7);
 /// By place and name, and also by content, to know a file that has been renamed.
 pub(super) const SEEN_FILES: Table = Table::system(8);
 
+/// By job, until that ends.
+pub(super) const FEEDS: Table = Table::system(11);
+/// By the name of a watch.
+pub(super) const WATCH_FEEDS: Table = Table::system(12);
+/// By the key of a range that a feed has cut out of a wider one.
+pub(super) const WIDTHS: Table = Table::system(13);
+
 const REPLY_BYTES: usize = 256 << 10;
 
 impl Job {
     pub(crate) fn has_ended(&self) -> bool {
         matches!(self.state(), State::Done | State::Failed | State::Cancelled)
+    }
+
+    /// The time that has been set for it, or 0.
+    pub(crate) fn not_before(&self) -> u64 {
+        if let Some(Work::Import(options)) = &self.work { options.not_before } else { 0 }
     }
 
     pub(super) fn end(&mut self, state: State, problem: String) {

@@ -1,8 +1,8 @@
 //! An import's result log.
 
 use super::utc;
-use crate::proto::v1::job::State;
-use crate::proto::v1::{ImportFailure, Job};
+use crate::proto::v1::job::{State, Work};
+use crate::proto::v1::{ImportFailure, Job, Tally};
 
 fn time(seconds: u64) -> impl std::fmt::Display {
     utc(seconds).strftime("%m/%d/%y %H:%M:%S")
@@ -21,6 +21,26 @@ pub(crate) fn failures(failures: &[ImportFailure]) -> String {
     failures.iter().map(entry).collect()
 }
 
+/// What a feed or an undo has come to.
+pub(crate) fn tally(job: &Job) -> Option<String> {
+    let (Tally { added, changed, removed, unchanged, skipped }, failed) = (job.tally?, job.failed);
+    let (is_dry, rest) = match &job.work {
+        Some(Work::Undo(undo)) => (undo.dry_run, format!("{failed} left alone")),
+        Some(Work::Import(options)) => {
+            (options.dry_run, format!("{skipped} skipped, {failed} failed"))
+        }
+        _ => return None,
+    };
+    let counts = format!(
+        "{added} added, {changed} changed, {removed} removed, {unchanged} unchanged, {rest}"
+    );
+    Some(match job.level {
+        _ if is_dry => format!("dry run: there would be {counts}"),
+        0 => format!("job {}: {counts}", job.id),
+        level => format!("job {}: {counts}, dblevel {level}", job.id),
+    })
+}
+
 /// Nothing while the job has not ended.
 pub(crate) fn end(job: &Job) -> String {
     let Job { lines, lines_done, succeeded, failed, .. } = *job;
@@ -36,5 +56,11 @@ pub(crate) fn end(job: &Job) -> String {
         _ => return String::new(),
     };
     let total = succeeded + failed;
-    format!("\n{progress} complete\n\nSuccessful: {succeeded} Failures: {failed} Total: {total}\n")
+    let mut more = tally(job).map(|tally| format!("{tally}\n")).unwrap_or_default();
+    if !job.missing_keys.is_empty() {
+        more += &format!("The feed's tables lack: {}\n", job.missing_keys.join("; "));
+    }
+    format!(
+        "\n{progress} complete\n\n{more}Successful: {succeeded} Failures: {failed} Total: {total}\n"
+    )
 }

@@ -13,6 +13,7 @@
 
 mod chore;
 mod export;
+mod feed;
 mod import;
 mod jobs;
 mod ledger;
@@ -20,8 +21,8 @@ pub(crate) mod log;
 pub(crate) mod marks;
 mod place;
 mod routines;
+mod sorter;
 mod source;
-mod step;
 mod supervisor;
 mod upkeep;
 mod watch;
@@ -35,8 +36,9 @@ use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::text::Line;
 pub(crate) use chore::{Chore, Chores, Progress};
 pub(crate) use export::Mode;
+pub(crate) use feed::{guess, table_files};
 pub(crate) use jobs::Jobs;
-pub(crate) use source::{Packer, Source};
+pub(crate) use source::{Content, Packer, Source};
 
 /// A longer line of a file is refused. A format may have a lower limit.
 pub(crate) const LINE_BYTES_MAX: usize = 256 << 10;
@@ -73,6 +75,11 @@ pub(crate) trait Reader: Send {
     /// What the user should know of how the file is read, if anything.
     fn remark(&self) -> String {
         String::new()
+    }
+
+    /// Whether its lines may have XML's comments.
+    fn has_comments(&self) -> bool {
+        false
     }
 
     /// How some line must start if the file is whole.

@@ -5,16 +5,16 @@ use futures::stream;
 use jiff::tz::Offset;
 use prost::Message;
 
-use super::ledger::{self, Entry, ROUTINES};
+use super::ledger::{self, Entry, ROUTINES, WATCH_FEEDS};
 use super::place::Place;
 use super::{Error, Jobs, Result, jobs, now, utc};
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
 use crate::process::faults;
-use crate::proto::internal::{StoredJob, StoredRoutine};
+use crate::proto::internal::{StoredFeeds, StoredJob, StoredRoutine};
 use crate::proto::v1::job::{self, State};
 use crate::proto::v1::routine::Work;
-use crate::proto::v1::{Job, Routine};
+use crate::proto::v1::{Feed, ImportOptions, Job, Routine, routine};
 
 const ROUTINES_MAX: usize = 64;
 const ROUTINE_BYTES_MAX: usize = 8 << 10;
@@ -33,6 +33,12 @@ fn key(name: &str) -> Vec<u8> {
 pub(super) fn find(tables: &dyn Read, name: &str) -> Result<StoredRoutine> {
     ledger::get(tables, &key(name))?
         .ok_or_else(|| Error::NotFound(format!("watch or schedule named {name:?}")))
+}
+
+/// Those of a watch, in full.
+pub(super) fn feeds(tables: &dyn Read, name: &str) -> Result<Vec<Feed>> {
+    let stored: Option<StoredFeeds> = ledger::get(tables, &WATCH_FEEDS.key(name.as_bytes()))?;
+    Ok(stored.unwrap_or_default().feeds)
 }
 
 pub(super) fn change(
@@ -144,6 +150,11 @@ impl Jobs {
     }
 
     pub async fn add_routine(&self, mut routine: Routine) -> Result<Routine> {
+        let feeds = match &mut routine.work {
+            Some(Work::Watch(watch)) => self.take_feeds(&routine.name, watch).await?,
+            _ => StoredFeeds::default(),
+        };
+        routine.passed_over.clear();
         if routine.encoded_len() > ROUTINE_BYTES_MAX {
             return invalid("its options are longer than 8 KiB");
         }
@@ -182,20 +193,49 @@ impl Jobs {
         };
         probe.await.or_else(|error| invalid(format!("{error:#}")))?;
 
-        let added = self.write(move |draft| add(draft, routine)).await?;
+        let added = self.write(move |draft| add(draft, routine, feeds)).await?;
         self.changed.notify_one();
         Ok(added)
     }
 
+    /// Checks them, and leaves only their names in the watch. One that is resumed has no more than those.
+    async fn take_feeds(&self, name: &str, watch: &mut routine::Watch) -> Result<StoredFeeds> {
+        let options = watch.options.get_or_insert_default();
+        if options.force || options.not_before > 0 {
+            return invalid("a watch can be neither forced nor given a time");
+        }
+        watch.feeds.extend(options.feed.take());
+        let name = name.to_owned();
+        let kept = self.read(move |view| feeds(view, &name)).await?;
+        let mut stored =
+            StoredFeeds { feeds: watch.feeds.iter_mut().map(Feed::take_text).collect() };
+        if stored.feeds == watch.feeds
+            && kept.iter().map(|it| &it.pattern).eq(watch.feeds.iter().map(|it| &it.pattern))
+        {
+            stored.feeds = kept;
+        }
+        if stored.encoded_len() > jobs::FEEDS_BYTES_MAX {
+            return invalid("the feeds of a watch, with their tables, are at most 3 MiB");
+        }
+        for feed in &stored.feeds {
+            self.check_options(&ImportOptions { feed: Some(feed.clone()), ..options.clone() })?;
+        }
+        Ok(stored)
+    }
+
     pub async fn remove_routine(&self, name: String) -> Result<()> {
-        self.write(move |draft| find(draft, &name).and_then(|_| Ok(draft.set(key(&name), None)?)))
-            .await?;
+        let remove = self.write(move |draft| {
+            find(draft, &name)?;
+            draft.set(WATCH_FEEDS.key(name.as_bytes()), None)?;
+            Ok(draft.set(key(&name), None)?)
+        });
+        remove.await?;
         self.changed.notify_one();
         Ok(())
     }
 }
 
-fn add(draft: &mut Draft, routine: Routine) -> Result<Routine> {
+fn add(draft: &mut Draft, routine: Routine, feeds: StoredFeeds) -> Result<Routine> {
     let mut others = all(draft)?;
     others.retain(|other| !other.paused || other.name != routine.name);
     let location = |it: &Routine| it.place.clone().unwrap_or_default().location;
@@ -212,7 +252,12 @@ fn add(draft: &mut Draft, routine: Routine) -> Result<Routine> {
         return invalid(format!("there can be at most {ROUTINES_MAX} watches and schedules"));
     }
     let cluster_id = store::identity(draft)?.cluster_id;
-    let stored = StoredRoutine { routine: Some(routine.clone()), unlogged_job: 0, cluster_id };
+    if !feeds.feeds.is_empty() {
+        jobs::require_upgrade(draft)?;
+    }
+    let feeds = (!feeds.feeds.is_empty()).then(|| feeds.encode_to_vec());
+    draft.set(WATCH_FEEDS.key(routine.name.as_bytes()), feeds)?;
+    let stored = StoredRoutine { routine: Some(routine.clone()), cluster_id, ..Default::default() };
     draft.set(key(&routine.name), Some(stored.encode_to_vec()))?;
     Ok(routine)
 }

@@ -7,12 +7,12 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::ledger::{self, DEFERRED, Entry, FAILURES, FILES};
-use super::{Chore, Error, Jobs, Result, import, jobs, now, routines, watch};
+use super::ledger::{self, DEFERRED, Entry, FAILURES, FEEDS, FILES};
+use super::{Chore, Error, Jobs, Result, import, jobs, now, routines, utc, watch};
 use crate::engine::store::Table;
 use crate::engine::txn::Refused;
 use crate::proto::v1::job::{State, Work};
-use crate::proto::v1::{Routine, routine};
+use crate::proto::v1::{Job, Routine, routine};
 
 const RUNNING_MAX: usize = 16;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -41,6 +41,20 @@ fn complain(what: &str, result: Result<()>) {
     match result {
         Ok(()) | Err(Error::Ended(_) | Error::Refused(Refused::Standby)) => {}
         Err(error) => tracing::warn!("{what}: {error}"),
+    }
+}
+
+/// One that has a set time runs once before it, to check its file. From that time on, such jobs take turns.
+fn may_run(job: &Job, unfinished: &[Job]) -> bool {
+    let is_ahead = |other: &Job| {
+        other.not_before() > 0
+            && other.state() != State::Uploading
+            && (other.not_before(), other.id) < (job.not_before(), job.id)
+    };
+    match job.not_before() {
+        _ if job.state() == State::Uploading => false,
+        time if time > now() && job.started == 0 => job.problem.is_empty(),
+        _ => !unfinished.iter().any(is_ahead),
     }
 }
 
@@ -82,7 +96,11 @@ impl Jobs {
         let is_watch =
             |it: &Routine| !it.paused && matches!(it.work, Some(routine::Work::Watch(_)));
         let watches = routines.into_iter().filter(is_watch);
-        let watches = Vec::from_iter(watches.map(|it| Routine { problem: String::new(), ..it }));
+        let watches = Vec::from_iter(watches.map(|it| Routine {
+            problem: String::new(),
+            passed_over: Vec::new(),
+            ..it
+        }));
         tasks.watches.retain(|(running, _)| watches.contains(running));
         for routine in watches {
             if tasks.watches.iter().all(|(running, _)| *running != routine) {
@@ -94,7 +112,7 @@ impl Jobs {
         let unfinished = self.read(|view| Ok(jobs::unfinished(view)?)).await?;
         let is_unfinished = |id: &u64| unfinished.iter().any(|job| job.id == *id);
         tasks.jobs.retain(|id, task| is_unfinished(id) && !task.is_finished());
-        for job in unfinished.iter().rev().filter(|job| job.state() != State::Uploading) {
+        for job in unfinished.iter().rev().filter(|job| may_run(job, &unfinished)) {
             if tasks.jobs.len() < RUNNING_MAX {
                 tasks.jobs.entry(job.id).or_insert_with(|| spawn(self.clone().run(job.id)));
             }
@@ -119,11 +137,22 @@ impl Jobs {
     }
 
     async fn work(&self, id: u64) -> Result<()> {
+        let entry = self.read(move |view| Entry::find(view, id)).await?;
+        let time = entry.job.not_before();
+        if time > now() && entry.job.started == 0 {
+            import::check(self, entry).await?;
+            return self
+                .note_waiting(id, format!("its file is checked, and its time is {}", utc(time)))
+                .await;
+        }
         let start = self.change(id, |Entry { job, rest }, draft| {
             if Chore::of(job).is_none() && !ledger::is_own(draft, rest.cluster_id)? {
                 return Err(Error::Invalid(
                     "it was unfinished in the backup that was restored".into(),
                 ));
+            }
+            if job.started == 0 {
+                job.problem.clear();
             }
             job.set_state(State::Running);
             job.started = if job.started == 0 { now() } else { job.started };
@@ -132,7 +161,7 @@ impl Jobs {
         let entry = start.await?;
         tracing::info!("job {id} on {:?} runs from line {}", entry.job.name, entry.job.lines_done);
         let bytes = match &entry.job.work {
-            Some(Work::Import(_)) => {
+            Some(Work::Import(_) | Work::Undo(_)) => {
                 import::run(self, entry.clone()).await.map(|()| entry.job.bytes)?
             }
             Some(Work::Export(request)) => self.deliver(&entry, request).await?,
@@ -175,6 +204,7 @@ impl Jobs {
                 _ if !entry.rest.tidied => {
                     self.delete_rows(FILES, id).await?;
                     self.delete_rows(DEFERRED, id).await?;
+                    self.delete_rows(FEEDS, id).await?;
                     entry.rest.tidied = true;
                     self.write(move |draft| Ok(entry.put(draft)?)).await?;
                 }

@@ -11,13 +11,14 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::export::write_whole;
-use super::say;
-use crate::bulk::Packer;
+use super::{feed, say, time};
+use crate::bulk::{Packer, log};
 use crate::client::{JobCalls, Nodes};
 use crate::net::describe;
-use crate::proto::v1::job::State;
+use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{self as pb, ImportFailure, Job, StartImportRequest, UploadRequest};
 use crate::text::{excerpt, printable};
+use jiff::Timestamp;
 
 const SHOWN_CHARS_MAX: usize = 120;
 const POLL_INTERVAL_MAX: Duration = Duration::from_millis(100);
@@ -26,10 +27,19 @@ const PROGRESS_LINE_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
 pub(super) struct Import {
-    /// PDBI commands, delimited text, CSV or XML, gzipped or not; - for standard input
+    /// PDBI commands, delimited text, CSV, xlsx or XML, which may be in a zip or packed with gzip; - for standard input
     file: PathBuf,
     #[command(flatten)]
     options: Options,
+    /// Read the file as this TOML file says; `pdba feed guess` drafts one
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["format", "dialect", "update", "ignore_columns"])]
+    feed: Option<PathBuf>,
+    /// Let a sync remove more than its feed's remove_percent_max
+    #[arg(long, requires = "feed")]
+    force: bool,
+    /// Check the file now, and apply it at a time such as 2027-01-31T03:00Z. It waits for that only with --log
+    #[arg(long, value_name = "TIME", value_parser = coming_time, conflicts_with = "dry_run")]
+    at: Option<u64>,
     /// Write the result log to this file too
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
@@ -64,7 +74,17 @@ impl From<Options> for pb::ImportOptions {
     fn from(options: Options) -> Self {
         let Options { format, dialect, blocking, dry_run, update, ignore_columns } = options;
         let (format, dialect) = (format.unwrap_or_default(), dialect.unwrap_or_default());
-        Self { format, dialect, blocking, dry_run, update, ignore_columns }
+        Self { format, dialect, blocking, dry_run, update, ignore_columns, ..Self::default() }
+    }
+}
+
+/// In seconds since 1970, and 0 for now.
+pub(super) fn coming_time(text: &str) -> Result<u64, &'static str> {
+    match text.parse::<Timestamp>() {
+        Ok(time) if time < Timestamp::now() => Err("that time has passed"),
+        Ok(time) => Ok(time.as_second() as u64),
+        Err(_) if text == "now" => Ok(0),
+        Err(_) => Err("write now, or a time with its offset, such as 2027-01-31T03:00Z"),
     }
 }
 
@@ -81,10 +101,18 @@ impl Import {
             anyhow::ensure!(!metadata.is_dir(), "{name} is a folder");
             (Box::new(file), metadata.is_file().then_some(metadata.len()))
         };
+        let feed = self.feed.as_deref().map(feed::read).transpose()?;
+        let options = pb::ImportOptions {
+            feed,
+            force: self.force,
+            not_before: self.at.unwrap_or(0),
+            ..self.options.into()
+        };
         let mut import = Running::new(nodes, &name).await?;
+        import.leaves_once_checked = self.log.is_none();
         let work = async {
             let Some(path) = &self.log else {
-                import.upload(file, length, self.options).await?;
+                import.upload(file, length, options).await?;
                 if self.detach {
                     return Ok(say!("job {}", import.job.id).map(|()| true)?);
                 }
@@ -93,7 +121,7 @@ impl Import {
             // The log is opened first, so that a bad path stops the import before it starts.
             let logged = write_whole(path, async |log| {
                 let followed = async {
-                    import.upload(file, length, self.options).await?;
+                    import.upload(file, length, options).await?;
                     import.follow().await
                 }
                 .await;
@@ -117,8 +145,20 @@ impl Import {
 /// Imports a file, telling of its progress, its bad lines and its result.
 pub(super) async fn send(nodes: &Nodes, name: &str, file: &[u8]) -> anyhow::Result<bool> {
     let mut import = Running::new(nodes, name).await?;
-    import.upload(file, None, Options::default()).await?;
+    import.upload(file, None, pb::ImportOptions::default()).await?;
     import.follow().await
+}
+
+/// Follows a job that needs no file, as [`send`] does. A signal cancels it.
+pub(super) async fn follow(nodes: &Nodes, name: &str, job: Job) -> anyhow::Result<(Job, bool)> {
+    let mut running = Running::new(nodes, name).await?;
+    running.job = job;
+    let stop = super::stop_signal()?;
+    tokio::select! {
+        biased;
+        () = stop => Err(running.cancel().await),
+        all_good = running.follow() => Ok((running.job.clone(), all_good?)),
+    }
 }
 
 struct Running<'a> {
@@ -126,6 +166,8 @@ struct Running<'a> {
     name: &'a str,
     job: Job,
     bar: ProgressBar,
+    /// Whether it leaves a job that has only its time to wait for.
+    leaves_once_checked: bool,
 }
 
 impl Drop for Running<'_> {
@@ -138,17 +180,22 @@ impl<'a> Running<'a> {
     async fn new(nodes: &Nodes, name: &'a str) -> anyhow::Result<Self> {
         let style = ProgressStyle::with_template("{wide_bar} {percent}%  {msg}  {eta} left")?;
         let bar = ProgressBar::no_length().with_style(style);
-        Ok(Self { calls: JobCalls::open(nodes).await?, name, job: Job::default(), bar })
+        Ok(Self {
+            calls: JobCalls::open(nodes).await?,
+            name,
+            job: Job::default(),
+            bar,
+            leaves_once_checked: false,
+        })
     }
 
     async fn upload(
         &mut self,
         mut file: impl AsyncRead + Unpin,
         length: Option<u64>,
-        options: Options,
+        options: pb::ImportOptions,
     ) -> anyhow::Result<()> {
-        let mut start =
-            Some(StartImportRequest { name: self.name.into(), options: Some(options.into()) });
+        let mut start = Some(StartImportRequest { name: self.name.into(), options: Some(options) });
         length.inspect(|length| self.bar.set_length(*length));
         self.bar.set_message("sending the file");
         let mut packer = Packer::default();
@@ -195,6 +242,10 @@ impl<'a> Running<'a> {
     fn extent(&self) -> String {
         match self.job.level {
             0 => "nothing was imported".into(),
+            _ if self.job.tally.is_some() => format!(
+                "{} of its {} steps are done; `pdba jobs undo {}` puts them back",
+                self.job.lines_done, self.job.lines, self.job.id
+            ),
             _ => format!("lines up to {} are done, and no later one", self.job.lines_done),
         }
     }
@@ -219,7 +270,9 @@ impl<'a> Running<'a> {
         let description =
             if description.is_empty() { String::new() } else { format!(" ({description})") };
         let text = excerpt(text, SHOWN_CHARS_MAX);
-        self.tell(&format!("line {line}: {code} {name}{description}: {text}"))
+        let is_undo = matches!(self.job.work, Some(Work::Undo(_)));
+        let place = if is_undo || *line == 0 { String::new() } else { format!("line {line}: ") };
+        self.tell(&format!("{place}{code} {name}{description}: {text}"))
     }
 
     /// Says whether every line was good.
@@ -233,6 +286,18 @@ impl<'a> Running<'a> {
             let (job, failures) = self.calls.get(id, seen).await.with_context(lost)?;
             failures.iter().try_for_each(|failure| self.tell_failure(failure))?;
             seen += failures.len() as u64;
+            if self.leaves_once_checked
+                && job.state() == State::Queued
+                && job.not_before() > 0
+                && !job.problem.is_empty()
+            {
+                self.bar.finish_and_clear();
+                say!(
+                    "job {id} will apply it at {}; `pdba jobs cancel {id}` calls that off",
+                    time(job.not_before()).unwrap_or_default()
+                )?;
+                return Ok(true);
+            }
             if !job.has_ended() && !job.problem.is_empty() && job.problem != self.job.problem {
                 self.tell(&format!("job {id} is waiting: {}", printable(&job.problem)))?;
             }
@@ -260,10 +325,19 @@ impl<'a> Running<'a> {
             pause = (pause * 3 / 2).min(POLL_INTERVAL_MAX);
         }
         self.bar.finish_and_clear();
+        let Job { succeeded, failed, level, work, preview, missing_keys, tally, .. } = &self.job;
+        preview.iter().try_for_each(|line| say!("{line}"))?;
+        if !missing_keys.is_empty() {
+            self.tell(&format!("the feed's tables lack: {}", missing_keys.join("; ")))?;
+        }
+        if self.job.state() == State::Done || tally.is_some_and(|it| it.removed > 0) && *level == 0
+        {
+            log::tally(&self.job).iter().try_for_each(|tally| say!("{tally}"))?;
+        }
         self.check_end()?;
-        let Job { succeeded, failed, level, work, .. } = &self.job;
         match work {
-            Some(pb::job::Work::Import(options)) if options.dry_run => {
+            _ if tally.is_some() => {}
+            Some(Work::Import(options)) if options.dry_run => {
                 say!("dry run: {succeeded} commands would be imported, {failed} would fail")?
             }
             _ if *level == 0 => say!("{succeeded} commands imported, {failed} failed")?,

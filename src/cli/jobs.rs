@@ -1,15 +1,16 @@
 //! `pdba jobs`.
 
 use std::io::Write;
+use std::process::ExitCode;
 
 use clap::{Args, Subcommand};
 
-use super::{say, table, time};
+use super::{import, say, table, time};
 use crate::bulk::log;
 use crate::client::{self, JobCalls, Nodes};
 use crate::net::describe;
 use crate::proto::v1::job::{State, Work};
-use crate::proto::v1::{CancelJobRequest, Job, ListJobsRequest};
+use crate::proto::v1::{CancelJobRequest, Job, ListJobsRequest, Undo};
 use crate::text::printable;
 
 #[derive(Args)]
@@ -27,6 +28,13 @@ enum Action {
     List,
     /// Stop a job. What it has applied stays
     Cancel { id: u64 },
+    /// Put back what an import has added, changed and deleted. It first says what it would do, and asks
+    Undo {
+        id: u64,
+        /// Do not ask
+        #[arg(long)]
+        yes: bool,
+    },
     /// Print the result log of an import, or of an NPA split's start or end
     Log { id: u64 },
 }
@@ -35,6 +43,8 @@ fn kind(job: &Job) -> &str {
     match &job.work {
         Some(Work::Import(options)) if options.dry_run => "dry run",
         Some(Work::Import(_)) => "import",
+        Some(Work::Undo(undo)) if undo.dry_run => "dry undo",
+        Some(Work::Undo(_)) => "undo",
         Some(Work::Export(_)) => "export",
         Some(Work::Chore(kind)) => kind,
         None => "",
@@ -72,6 +82,9 @@ fn json(job: &Job) -> serde_json::Value {
         "succeeded": job.succeeded,
         "failed": job.failed,
         "dblevel": job.level,
+        "at": time(job.not_before()),
+        "tally": job.tally,
+        "missing_keys": job.missing_keys,
     })
 }
 
@@ -105,7 +118,7 @@ pub(super) async fn write_log(
 ) -> anyhow::Result<()> {
     let (job, mut failures) = calls.get(id, 0).await?;
     anyhow::ensure!(
-        matches!(job.work, Some(Work::Import(_) | Work::Chore(_))),
+        matches!(job.work, Some(Work::Import(_) | Work::Chore(_) | Work::Undo(_))),
         "job {id} is no import, and has no log"
     );
     output.write_all(log::start(&job).as_bytes())?;
@@ -118,8 +131,32 @@ pub(super) async fn write_log(
     Ok(output.write_all(log::end(&job).as_bytes())?)
 }
 
+/// Says whether every record has gone back.
+async fn undo(nodes: &Nodes, job: u64, is_sure: bool) -> anyhow::Result<bool> {
+    let run = async |dry_run| {
+        let mut jobs = client::Jobs::new(nodes.active_channel().await?);
+        let started = jobs.undo_job(Undo { job, dry_run }).await.map_err(describe)?.into_inner();
+        import::follow(nodes, &format!("undoing job {job}"), started).await
+    };
+    if !is_sure {
+        let (tried, all_good) = run(true).await?;
+        if tried.tally.is_none_or(|it| it.added + it.changed + it.removed == 0) {
+            return Ok(say!("there is nothing to put back").map(|()| all_good)?);
+        }
+        say!("Undo the import of {}? Type yes to go on:", printable(&tried.name))?;
+        let answer = tokio::task::spawn_blocking(|| std::io::stdin().lines().next().transpose());
+        let answer = tokio::select! {
+            () = super::stop_signal()? => None,
+            answer = answer => answer??,
+        };
+        let is_yes = answer.is_some_and(|it| ["y", "yes"].contains(&&*it.trim().to_lowercase()));
+        anyhow::ensure!(is_yes, "nothing was changed; --yes undoes it without asking");
+    }
+    Ok(run(false).await?.1)
+}
+
 impl Jobs {
-    pub async fn run(self, nodes: &Nodes) -> anyhow::Result<()> {
+    pub async fn run(self, nodes: &Nodes) -> anyhow::Result<ExitCode> {
         let jobs = match self.action.unwrap_or(Action::List) {
             Action::List => {
                 let mut jobs = client::Jobs::new(nodes.best_channel().await?);
@@ -130,9 +167,10 @@ impl Jobs {
                 vec![jobs.cancel_job(CancelJobRequest { id }).await.map_err(describe)?.into_inner()]
             }
             Action::Log { id } => {
-                return write_log(&mut JobCalls::open(nodes).await?, id, &mut std::io::stdout())
-                    .await;
+                write_log(&mut JobCalls::open(nodes).await?, id, &mut std::io::stdout()).await?;
+                return Ok(ExitCode::SUCCESS);
             }
+            Action::Undo { id, yes } => return Ok(super::exit_code(undo(nodes, id, yes).await?)),
         };
         let header = ["JOB", "KIND", "FILE", "CREATED", "STATE", "DONE", "FAILED", "PROBLEM"];
         if self.json {
@@ -140,6 +178,6 @@ impl Jobs {
         } else {
             say!("{}", table(&header, jobs.iter().map(row)))?;
         }
-        Ok(())
+        Ok(ExitCode::SUCCESS)
     }
 }

@@ -10,6 +10,7 @@ mod connections;
 mod demo;
 mod dsm;
 mod export;
+mod feed;
 mod help;
 mod import;
 mod imsi_ranges;
@@ -79,11 +80,14 @@ enum Command {
     Lookup(lookup::Lookup),
     /// Show the cards and how far they are
     Cards(cards::Cards),
-    /// Apply a file of PDBI commands, delimited text, CSV or XML
+    /// Apply a file of PDBI commands, delimited text, CSV or XML, or any file through a feed
     Import(import::Import),
     /// Write EPAP's data as PDBI commands or delimited text, or SDS's or UDR's as CSV or XML
     Export(export::Export),
-    /// List or cancel imports and scheduled exports, or print a result log
+    /// Draft a feed, which says how to read a file in someone else's layout
+    #[command(subcommand)]
+    Feed(feed::Feed),
+    /// List, cancel or undo imports and scheduled exports, or print a result log
     Jobs(jobs::Jobs),
     /// Import the files that appear in a folder or on an SFTP server
     Watch(routines::Routines<routines::Watch>),
@@ -205,18 +209,19 @@ async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     let nodes = || anyhow::Ok(Nodes { direct, ..Nodes::new(host, tls.as_deref())? });
     match cli.command {
         Command::Import(import) => return import.run(&nodes()?).await,
+        Command::Jobs(jobs) => return jobs.run(&nodes()?).await,
         Command::Verify => return cluster::verify(&nodes()?).await,
         Command::Relay(relay) => return relay.run(&nodes()?).await,
         Command::QueryServer(server) => server.run(&nodes()?, cli.log_format).await,
         Command::Profile(profile) => profile.run(&nodes()?).await,
         Command::Convert(convert) => convert.run().await,
+        Command::Feed(feed) => feed.run(),
         Command::Demo(demo) => demo.run().await,
         Command::Serve(serve) => serve.run(tls, cli.log_format).await,
         Command::Dsm(dsm) => dsm.run(tls.as_deref(), cli.log_format).await,
         Command::Lookup(lookup) => lookup.run(tls.as_deref().map(Tls::load).transpose()?).await,
         Command::Cards(cards) => cards.run(&nodes()?).await,
         Command::Export(export) => export.run(&nodes()?).await,
-        Command::Jobs(jobs) => jobs.run(&nodes()?).await,
         Command::Watch(watches) => watches.run(&nodes()?).await,
         Command::Schedule(schedules) => schedules.run(&nodes()?).await,
         Command::ImsiRange(range) => range.run(&nodes()?).await,

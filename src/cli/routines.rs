@@ -2,9 +2,8 @@
 
 use anyhow::Context;
 use clap::{Args, Subcommand};
-use jiff::Timestamp;
 
-use super::{export, import, say, table, time};
+use super::{export, feed, import, say, table, time};
 use crate::client::{Jobs, Nodes};
 use crate::net::describe;
 use crate::proto::v1::routine::{self, Work};
@@ -57,7 +56,7 @@ struct Login {
 pub(super) trait Kind: Args {
     const NAME: &'static str;
 
-    fn into_work(self) -> Work;
+    fn into_work(self) -> anyhow::Result<Work>;
     /// When it runs, if it is of this kind.
     fn when(work: &Work) -> Option<String>;
 }
@@ -67,6 +66,9 @@ pub(super) struct Watch {
     /// The time between looks. A file is taken when two in a row find it the same
     #[arg(long, value_name = "SECONDS", default_value_t = 60)]
     interval: u32,
+    /// Read the files whose names fit the pattern, or all, through this feed. The first that fits counts
+    #[arg(long, value_name = "[PATTERN=]FILE", conflicts_with_all = ["format", "dialect", "update", "ignore_columns"])]
+    feed: Vec<String>,
     #[command(flatten)]
     options: import::Options,
 }
@@ -74,11 +76,16 @@ pub(super) struct Watch {
 impl Kind for Watch {
     const NAME: &'static str = "watch";
 
-    fn into_work(self) -> Work {
-        Work::Watch(routine::Watch {
+    fn into_work(self) -> anyhow::Result<Work> {
+        Ok(Work::Watch(routine::Watch {
+            feeds: self
+                .feed
+                .iter()
+                .map(|it| feed::read_with_pattern(it))
+                .collect::<anyhow::Result<_>>()?,
             options: Some(self.options.into()),
             interval_s: self.interval,
-        })
+        }))
     }
 
     fn when(work: &Work) -> Option<String> {
@@ -90,7 +97,7 @@ impl Kind for Watch {
 #[derive(Args)]
 pub(super) struct Schedule {
     /// Run once: now, or at a time such as 2027-01-31T03:00Z
-    #[arg(long, value_name = "TIME", value_parser = once, required_unless_present = "cron", conflicts_with = "cron")]
+    #[arg(long, value_name = "TIME", value_parser = import::coming_time, required_unless_present = "cron", conflicts_with = "cron")]
     at: Option<u64>,
     /// Run whenever these five fields match, in UTC: '0 3 * * *' is daily at 03:00
     #[arg(long, value_name = "EXPRESSION")]
@@ -99,21 +106,12 @@ pub(super) struct Schedule {
     options: export::Options,
 }
 
-fn once(text: &str) -> Result<u64, &'static str> {
-    match text.parse::<Timestamp>() {
-        Ok(time) if time < Timestamp::now() => Err("that time has passed"),
-        Ok(time) => Ok(time.as_second() as u64),
-        Err(_) if text == "now" => Ok(0),
-        Err(_) => Err("write now, or a time with its offset, such as 2027-01-31T03:00Z"),
-    }
-}
-
 impl Kind for Schedule {
     const NAME: &'static str = "schedule";
 
-    fn into_work(self) -> Work {
+    fn into_work(self) -> anyhow::Result<Work> {
         let (cron, next_run) = (self.cron.unwrap_or_default(), self.at.unwrap_or(0));
-        Work::Schedule(routine::Schedule { export: Some(self.options.into()), cron, next_run })
+        Ok(Work::Schedule(routine::Schedule { export: Some(self.options.into()), cron, next_run }))
     }
 
     fn when(work: &Work) -> Option<String> {
@@ -160,7 +158,7 @@ impl<K: Kind> Routines<K> {
                 let routine = Routine {
                     name,
                     place: Some(place),
-                    work: Some(work.into_work()),
+                    work: Some(work.into_work()?),
                     ..Default::default()
                 };
                 add(routine).await?
@@ -176,6 +174,8 @@ impl<K: Kind> Routines<K> {
                     .map_err(describe);
             }
         };
+        let passed_over =
+            Vec::from_iter(routines.iter().map(|it| (it.name.clone(), it.passed_over.clone())));
         let row = |it: Routine| {
             let when = when(&it).unwrap_or_default();
             let problem =
@@ -184,13 +184,23 @@ impl<K: Kind> Routines<K> {
         };
         let rows = routines.into_iter().map(row);
         if self.json {
-            let object = |[name, place, when, problem]: [String; 4]| {
+            let object = |([name, place, when, problem], (_, passed_over)): (
+                [String; 4],
+                (_, Vec<String>),
+            )| {
                 let problem = Some(problem).filter(|problem| !problem.is_empty());
-                serde_json::json!({ "name": name, "place": place, "when": when, "problem": problem })
+                serde_json::json!({ "name": name, "place": place, "when": when, "problem": problem, "passed_over": passed_over })
             };
-            return Ok(say!("{:#}", serde_json::Value::from_iter(rows.map(object)))?);
+            return Ok(say!(
+                "{:#}",
+                serde_json::Value::from_iter(rows.zip(passed_over).map(object))
+            )?);
         }
         let rows = rows.map(|row| row.map(|cell| printable(&cell)));
-        Ok(say!("{}", table(&["NAME", "PLACE", "WHEN", "PROBLEM"], rows))?)
+        say!("{}", table(&["NAME", "PLACE", "WHEN", "PROBLEM"], rows))?;
+        for (name, files) in passed_over {
+            files.iter().try_for_each(|file| say!("{name} has not taken {file}"))?;
+        }
+        Ok(())
     }
 }

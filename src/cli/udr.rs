@@ -106,7 +106,7 @@ impl Convert {
             Options { updates: self.mode == Mode::Update, is_range, is_mnp, is_of_entities },
             self.export.display(),
         );
-        let input: Box<dyn Read> = match self.export.to_str() {
+        let input: Box<dyn Read + Send> = match self.export.to_str() {
             Some("-") => Box::new(io::stdin()),
             _ => Box::new(File::open(&self.export).with_context(|| format!("cannot open {name}"))?),
         };

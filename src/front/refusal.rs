@@ -5,6 +5,7 @@ use std::fmt::Debug;
 use super::Verdict;
 use crate::engine::store;
 use crate::engine::txn::{LockHolder, Refused};
+use crate::proto::pdbi;
 use crate::values::Numbered;
 
 /// The codes that every data model has.
@@ -77,7 +78,7 @@ impl<Code: SessionCode> From<Refused> for Refusal<Code> {
 }
 
 /// A refusal of any data model, as a result log shows it.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Failure {
     pub code: u32,
     pub name: &'static str,
@@ -93,6 +94,12 @@ impl std::fmt::Display for Failure {
 }
 
 impl Failure {
+    /// For what is found wrong before any model's rules are asked. Every model's files know PDBI's codes.
+    pub fn of(code: pdbi::Code, description: String) -> Self {
+        let is_node_fault = code == pdbi::Code::DatabaseException;
+        Self { code: code.number(), name: code.name(), description, is_node_fault }
+    }
+
     pub fn new<Code: ModelCode>(code: Code, description: String) -> Self {
         let is_node_fault = code == Code::TABLES_UNREADABLE;
         Self { code: code.number(), name: code.name(), description, is_node_fault }
@@ -102,5 +109,15 @@ impl Failure {
 impl<Code: ModelCode<Detail = String>> From<Refusal<Code>> for Failure {
     fn from(refusal: Refusal<Code>) -> Self {
         Self::new(refusal.code, refusal.detail)
+    }
+}
+
+impl From<store::Error> for Failure {
+    fn from(error: store::Error) -> Self {
+        let is_oversized = matches!(error, store::Error::Oversized);
+        Self::of(
+            if is_oversized { pdbi::Code::TxnTooBig } else { pdbi::Code::DatabaseException },
+            error.to_string(),
+        )
     }
 }

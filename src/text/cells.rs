@@ -4,6 +4,8 @@ use std::borrow::Cow;
 
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
+use super::typed;
+
 /// A spreadsheet takes a cell that starts with this for text, whatever follows.
 const TEXT_MARK: char = '\'';
 
@@ -63,10 +65,22 @@ pub(crate) fn value<'a>(cell: &'a str, label: &str) -> Result<&'a str, String> {
     if cell.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
         return Ok(cell);
     }
+    if typed::is_error_value(cell) {
+        return Err(format!("this {label} is a spreadsheet's error value"));
+    }
+    let cell = typed::whole(cell);
     if is_mangled(cell) {
         return Err(format!("a spreadsheet has changed this {label}; save the column as text"));
     }
     Ok(unguarded(cell))
+}
+
+/// The same for a phone number, an IMSI or an IMEI, which may have been typed with marks in it.
+pub(crate) fn number<'a>(cell: &'a str, label: &str) -> Result<Cow<'a, str>, String> {
+    if typed::is_error_value(cell) {
+        return value(cell, label).map(Into::into);
+    }
+    typed::number(unguarded(cell)).map_err(|why| format!("this {label} {why}"))
 }
 
 /// An id or a name may be any text. This keeps it one cell, and no formula, comment or number.

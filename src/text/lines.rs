@@ -8,11 +8,16 @@ pub(crate) const SNIFF_BYTES: usize = 512;
 const UNSEEN: [char; 3] = ['\u{feff}', '\u{200b}', '\u{1a}'];
 const NOT_TEXT: &[(&[u8], &str)] = &[
     (b"\x1f\x8b", "packed with gzip, which is not read here"),
-    (b"BZh9", "packed with bzip2; unpack it, or use gzip"),
-    (b"\xfd7zXZ", "packed with xz; unpack it, or use gzip"),
-    (b"\x28\xb5\x2f\xfd", "packed with zstd; unpack it, or use gzip"),
+    (b"BZh9", "packed with bzip2; unpack it, or use gzip or zip"),
+    (b"\xfd7zXZ", "packed with xz; unpack it, or use gzip or zip"),
+    (b"\x28\xb5\x2f\xfd", "packed with zstd; unpack it, or use gzip or zip"),
     (b"PK\x03\x04", "a zip archive or a spreadsheet, not text"),
-    (b"\xd0\xcf\x11\xe0", "a spreadsheet or document, not text"),
+    (
+        b"\xd0\xcf\x11\xe0",
+        "an old spreadsheet or a document, or has a password; save it as xlsx or CSV",
+    ),
+    (b"7z\xbc\xaf", "packed with 7-Zip; unpack it, or use gzip or zip"),
+    (b"Rar!\x1a", "packed with RAR; unpack it, or use gzip or zip"),
     (b"%PDF-", "a PDF document, not text"),
     (b"\xff\xfe\0\0", "in UTF-32; save it as UTF-8"),
     (b"\0\0\xfe\xff", "in UTF-32; save it as UTF-8"),
@@ -32,9 +37,16 @@ pub(crate) struct Line {
     written: Option<String>,
     /// If so, `text` is only its start.
     pub too_long: bool,
+    /// It is the last, and has no line end.
+    pub is_unended: bool,
 }
 
 impl Line {
+    fn new(number: u64, capacity: usize) -> Self {
+        let text = String::with_capacity(capacity);
+        Self { number, text, written: None, too_long: false, is_unended: false }
+    }
+
     /// For formats whose values may be any text.
     pub fn as_written(&self) -> &str {
         let written = self.written.as_ref().unwrap_or(&self.text);
@@ -63,6 +75,7 @@ impl Line {
 pub(crate) struct Lines {
     line_bytes_max: usize,
     unsniffed: Vec<u8>,
+    encoding: Option<&'static Encoding>,
     decoder: Option<Decoder>,
     current: Line,
     previous: char,
@@ -70,8 +83,20 @@ pub(crate) struct Lines {
 
 impl Lines {
     pub fn new(line_bytes_max: usize) -> Self {
-        let current = Line { number: 1, text: String::new(), written: None, too_long: false };
-        Self { line_bytes_max, unsniffed: Vec::new(), decoder: None, current, previous: ' ' }
+        let current = Line::new(1, 0);
+        Self {
+            line_bytes_max,
+            unsniffed: Vec::new(),
+            encoding: None,
+            decoder: None,
+            current,
+            previous: ' ',
+        }
+    }
+
+    /// For a file that is known to be in this encoding, unless it starts with a byte-order mark.
+    pub fn in_encoding(self, encoding: &'static Encoding) -> Self {
+        Self { encoding: Some(encoding), ..self }
     }
 
     /// The lines that `bytes` complete.
@@ -89,7 +114,8 @@ impl Lines {
                 return Ok(Vec::new());
             }
             let telling = if settled { first_line } else { &self.unsniffed };
-            self.decoder = Some(sniff(&telling[..telling.len().min(SNIFF_BYTES)])?.new_decoder());
+            let sniffed = sniff(&telling[..telling.len().min(SNIFF_BYTES)])?;
+            self.decoder = Some(self.encoding.unwrap_or(sniffed).new_decoder());
             let start = std::mem::take(&mut self.unsniffed);
             return self.push(&start, is_last);
         };
@@ -123,16 +149,20 @@ impl Lines {
             }
         }
         if is_last && !self.current.text.is_empty() {
-            lines.push(self.end_line());
+            lines.push(Line { is_unended: true, ..self.end_line() });
         }
         Ok(lines)
     }
 
     fn end_line(&mut self) -> Line {
-        let text = String::with_capacity(self.current.text.len());
-        let next = Line { number: self.current.number + 1, text, written: None, too_long: false };
+        let next = Line::new(self.current.number + 1, self.current.text.len());
         std::mem::replace(&mut self.current, next)
     }
+}
+
+/// A part of [`Line::as_written`], as it stands in the line's text.
+pub(crate) fn plain(written: &str) -> String {
+    written.replace(UNSEEN, "").replace(|it: char| it.is_whitespace() && it != '\t', " ")
 }
 
 /// A whole small file, with its lines ended by line feeds.
@@ -142,7 +172,7 @@ pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, NotText> {
 }
 
 /// The encoding to assume. A byte-order mark overrides it in the decoder.
-fn sniff(start: &[u8]) -> Result<&'static Encoding, NotText> {
+pub(super) fn sniff(start: &[u8]) -> Result<&'static Encoding, NotText> {
     if let Some((_, what)) = NOT_TEXT.iter().find(|(magic, _)| start.starts_with(magic)) {
         return Err(NotText(what));
     }

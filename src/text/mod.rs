@@ -3,10 +3,13 @@
 //! Nothing here knows what the text means. All of it is bounded, whatever the input.
 
 pub(crate) mod cells;
+mod encodings;
 mod lines;
+pub(crate) mod typed;
 pub(crate) mod xml;
 
-pub(crate) use lines::{Line, Lines, SNIFF_BYTES, decode_text};
+pub(crate) use encodings::encoding_of;
+pub(crate) use lines::{Line, Lines, SNIFF_BYTES, decode_text, plain};
 
 /// The start of a text.
 pub(crate) fn excerpt(text: &str, chars_max: usize) -> String {

@@ -129,6 +129,47 @@ impl Span<Number> {
         let (first, last) = (self.first.decimal_above()?, self.last.decimal_below());
         (first <= last).then_some(Self { first, last })
     }
+
+    pub fn is_decimal(self) -> bool {
+        self.first.is_decimal() && self.last.is_decimal()
+    }
+
+    /// How many numbers it has, which are hex ones only if an end is.
+    pub fn width(self) -> u64 {
+        let radix = if self.is_decimal() { 10 } else { 16 };
+        let value = |number: Number| {
+            (0..number.len())
+                .rev()
+                .fold(0, |sum, place| sum * radix + (number.digits() >> (4 * place) & 0xf))
+        };
+        (value(self.last) + 1).saturating_sub(value(self.first))
+    }
+
+    /// Its numbers between these bits, if it has any. The part of a decimal span is decimal too.
+    pub fn part(self, from: u128, until: u128) -> Option<Self> {
+        let (first, until) =
+            (from.max(self.first.bits().into()), until.min(u128::from(self.last.bits()) + 1));
+        let number = |bits: u128| Number::from_bits(bits.try_into().ok()?);
+        let part = (first < until)
+            .then(|| Some(Self { first: number(first)?, last: number(until - 1)? }))??;
+        if self.is_decimal() { part.decimal() } else { Some(part) }
+    }
+
+    /// The bits of its first number, and those just after its last.
+    pub fn bounds(self) -> (u128, u128) {
+        (self.first.bits().into(), u128::from(self.last.bits()) + 1)
+    }
+
+    /// What is left of it without the `holes`, which are in ascending order.
+    pub fn without(self, holes: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let (mut from, mut parts) = (0, Vec::new());
+        for (start, end) in holes.into_iter().map(Self::bounds) {
+            parts.extend(self.part(from, start));
+            from = end;
+        }
+        parts.extend(self.part(from, u128::MAX));
+        parts
+    }
 }
 
 #[cfg(test)]

@@ -132,7 +132,7 @@ async fn dispatch(console: &Console, method: &str, caller: &Caller, body: Body) 
             Jobs::list_routines;
         Admin: Core::change_setting, Core::switchover, Core::remove_card, Operations::close_connection,
             Operations::list_users, Operations::set_user, Operations::remove_user, Catalog::edit_record,
-            Jobs::start_import, Jobs::cancel_job, Jobs::add_routine, Jobs::remove_routine;
+            Jobs::start_import, Jobs::cancel_job, Jobs::undo_job, Jobs::add_routine, Jobs::remove_routine;
     }
     let Caller(origin, role) = caller;
     Ok(match method {

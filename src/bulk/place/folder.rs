@@ -22,10 +22,11 @@ async fn look_at(path: &Path) -> Result<Option<Listed>> {
             .wrapping_add(metadata.mtime_nsec() as u64),
         name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
         size: metadata.len(),
+        is_plain: metadata.is_file(),
     };
     match fs::symlink_metadata(path).await {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        metadata => Ok(Some(metadata?).filter(Metadata::is_file).map(listed)),
+        metadata => Ok(Some(metadata?).filter(|it| !it.is_dir()).map(listed)),
     }
 }
 

@@ -12,12 +12,13 @@ use crate::proto::v1 as pb;
 use folder::Folder;
 use sftp::Sftp;
 
-/// A plain file. They are ordered by age.
+/// Anything but a folder. They are ordered by age.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Listed {
     pub modified_ns: u64,
     pub name: String,
     pub size: u64,
+    pub is_plain: bool,
 }
 
 enum Kind {

@@ -113,7 +113,13 @@ async fn log_in(connection: &mut Handle<HostCheck>, user: &str, place: &pb::Plac
 
 fn listed(name: String, metadata: &Metadata) -> Option<Listed> {
     let modified_ns = u64::from(metadata.mtime.unwrap_or(0)) * 1_000_000_000;
-    metadata.file_type().is_file().then(|| Listed { modified_ns, name, size: metadata.len() })
+    let kind = metadata.file_type();
+    (!kind.is_dir()).then(|| Listed {
+        modified_ns,
+        name,
+        size: metadata.len(),
+        is_plain: kind.is_file(),
+    })
 }
 
 impl Sftp {

@@ -21,7 +21,7 @@ impl Table {
     pub const IDENTITY: Self = Self::system(0);
     pub const SETTINGS: Self = Self::system(1);
     pub const CARDS: Self = Self::system(2);
-    // Jobs have 3 to 8.
+    // Jobs have 3 to 8, and 11 to 13.
     pub const USERS: Self = Self::system(9);
     pub const RELAY: Self = Self::system(10);
 

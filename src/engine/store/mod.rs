@@ -24,6 +24,7 @@ mod identity;
 mod image;
 mod run;
 mod salvage;
+mod scratch;
 mod space;
 mod tables;
 #[cfg(test)]
@@ -42,6 +43,7 @@ pub(crate) use head::{Head, Table, Tallies, row_hash};
 pub(crate) use history::{HistoryPosition, HistorySize, KeyPattern, Undo};
 pub(crate) use identity::identity;
 pub(crate) use image::{Image, Staged};
+pub(crate) use scratch::{ScratchReader, scratch_file};
 pub(crate) use space::Space;
 pub(crate) use tables::{MEMORY_MIB, Store};
 pub(crate) use view::View;

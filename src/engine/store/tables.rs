@@ -140,7 +140,7 @@ impl Store {
         self.view().layers.disk.borrow_owner().clone()
     }
 
-    pub(super) fn root(&self) -> &Path {
+    pub fn root(&self) -> &Path {
         &self.0.root
     }
 

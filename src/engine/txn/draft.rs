@@ -189,6 +189,24 @@ impl<'a> Draft<'a> {
         result
     }
 
+    /// Runs a part of a command. If that fails, it has changed nothing, and the command may go on.
+    pub fn in_part<T, E>(
+        &mut self,
+        part: impl FnOnce(&mut Self) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        let before = std::mem::take(&mut self.undo);
+        let result = part(self);
+        let own = std::mem::replace(&mut self.undo, before);
+        if result.is_err() {
+            for (key, old) in own.iter().rev() {
+                _ = self.changes.replace(key, || Ok(None), old.clone());
+            }
+        } else {
+            self.undo.extend(own);
+        }
+        result
+    }
+
     /// Writes a row, or with `None` deletes it. It fails once the transaction is too large, unless the
     /// row is of a system table, whose writers bound it themselves.
     pub fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<()> {

@@ -182,6 +182,11 @@ impl Engine {
         self.store.view()
     }
 
+    /// A folder on the tables' disk, for files that have no name.
+    pub fn scratch_folder(&self) -> std::path::PathBuf {
+        self.store.root().into()
+    }
+
     /// What the tables hold now, whether or not the node takes reads.
     pub async fn summary(&self) -> store::Result<(Arc<Head>, Identity)> {
         let view = self.store.view();

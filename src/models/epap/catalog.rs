@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::command::Select;
-use super::files;
+use super::command::{Select, Write};
 use super::query::{self, Item};
 use super::records::{
     Block, DigitAction, Dn, DnBlock, Entity, EntityId, EntityKey, EntityType, Imei, Imsi, Key,
@@ -13,52 +12,59 @@ use super::records::{
 };
 use super::wire::print::fields;
 use super::wire::{Dialect, Style};
+use super::{files, rules};
 use crate::engine::store::{self, KeyPattern, Read, Table};
-use crate::front::Parsed;
+use crate::engine::txn::Draft;
 use crate::front::catalog::{
-    self, Action, Field, Subject, any_number_in, bare_number, field, numbers_starting_with,
+    self, Action, Field, Form, Reversal, Subject, any_number_in, bare_number, field,
+    numbers_starting_with,
 };
+use crate::front::{Failure, Parsed};
+use crate::proto::internal::past::Change;
 use crate::proto::v1::Record;
 use crate::values::{Keyword, Number, Span};
 
 const YES_NO: &[&str] = bool::WORDS;
-const SP: Field = field("sp", "Signalling point");
+const SP: Field = field("sp", "Signalling point").route();
 const ROUTING: &[Field] = &[
-    field("rn", "Routing number"),
+    field("rn", "Routing number").route(),
     SP,
     field("pt", "Portability type"),
-    field("grn", "Generic routing number"),
-    field("vms", "Voice mail server"),
+    field("grn", "Generic routing number").route(),
+    field("vms", "Voice mail server").route(),
     field("asd", "Additional subscriber data"),
-    field("st", "1 for a private number").of(&["0", "1"]),
-    field("nsdn", "The DN that stands in for it"),
-    field("cgbl", "Barred from calling").of(YES_NO),
-    field("cdbl", "Barred from being called").of(YES_NO),
+    field("st", "1 for a private number").of(&["0", "1"]).unset("0"),
+    field("nsdn", "The DN that stands in for it").form(Form::Number),
+    field("cgbl", "Barred from calling").of(YES_NO).unset("no"),
+    field("cdbl", "Barred from being called").of(YES_NO).unset("no"),
     field("lsblset", "Linkset blocklist"),
 ];
 const LISTS: &[Field] = &[
-    field("black", "On the black list").of(YES_NO),
-    field("gray", "On the gray list").of(YES_NO),
-    field("white", "On the white list").of(YES_NO),
+    field("black", "On the black list").of(YES_NO).unset("no"),
+    field("gray", "On the gray list").of(YES_NO).unset("no"),
+    field("white", "On the white list").of(YES_NO).unset("no"),
 ];
 const ENTITY: &[Field] = &[
     field("id", "Its id").key(),
     field("type", "Its type").key().of(EntityType::WORDS),
-    field("pctype", "Type of point code").of(PcType::WORDS),
+    field("pctype", "Type of point code").of(PcType::WORDS).unset("none"),
     field("pc", "Point code"),
     field("gc", "Group code"),
-    field("ri", "Routing indicator").of(RoutingIndicator::WORDS),
+    field("ri", "Routing indicator").of(RoutingIndicator::WORDS).unset("GT"),
     field("ssn", "Subsystem number"),
-    field("ccgt", "Cancel the called global title").of(YES_NO),
+    field("ccgt", "Cancel the called global title").of(YES_NO).unset("no"),
     field("ntt", "New translation type"),
     field("nnai", "New nature of address"),
     field("nnp", "New numbering plan"),
-    field("da", "Digit action").of(DigitAction::WORDS),
+    field("da", "Digit action").of(DigitAction::WORDS).unset("none"),
     field("srfimsi", "IMSI for SRI responses"),
 ];
 
-const fn ends(first: &'static str, last: &'static str) -> [Field; 2] {
-    [field(first, "Its first number").key(), field(last, "Its last number").key()]
+const fn ends(first: &'static str, last: &'static str, form: Form) -> [Field; 2] {
+    [
+        field(first, "Its first number").key().form(form),
+        field(last, "Its last number").key().form(form),
+    ]
 }
 
 const fn kind(
@@ -72,19 +78,19 @@ const fn kind(
 
 #[rustfmt::skip]
 const KINDS: &[catalog::Kind] = &[
-    kind(Kind::Dn, "dn", "Numbers", &[&[field("dn", "Phone number").key()], ROUTING]),
+    kind(Kind::Dn, "dn", "Numbers", &[&[field("dn", "Phone number").key().form(Form::Number)], ROUTING]),
     kind(Kind::DnBlock, "dnblock", "Number blocks", &[
-        &ends("bdn", "edn"), ROUTING, &[field("split", "Whether other blocks may lie in it").of(YES_NO)],
+        &ends("bdn", "edn", Form::Number), ROUTING, &[field("split", "Whether other blocks may lie in it").of(YES_NO).unset("yes")],
     ]),
     kind(Kind::Imsi, "imsi", "IMSIs", &[
-        &[field("imsi", "Subscriber identity").key(), SP, field("dn", "Up to eight numbers").fixed()],
+        &[field("imsi", "Subscriber identity").key().form(Form::Number), SP, field("dn", "Up to eight numbers").fixed().list().form(Form::Number)],
     ]),
-    kind(Kind::ImsiRange, "imsirange", "IMSI ranges", &[&ends("bimsi", "eimsi"), &[SP]]),
+    kind(Kind::ImsiRange, "imsirange", "IMSI ranges", &[&ends("bimsi", "eimsi", Form::Number), &[SP]]),
     kind(Kind::Imei, "imei", "IMEIs", &[
-        &[field("imei", "Handset identity").key()], LISTS,
-        &[field("svn", "Software version"), field("imsi", "Up to eight IMSIs that may use it all the same").fixed()],
+        &[field("imei", "Handset identity").key().form(Form::Imei)], LISTS,
+        &[field("svn", "Software version").unset("0"), field("imsi", "Up to eight IMSIs that may use it all the same").fixed().list().form(Form::Number)],
     ]),
-    kind(Kind::ImeiBlock, "imeiblock", "IMEI blocks", &[&ends("bimei", "eimei"), LISTS]),
+    kind(Kind::ImeiBlock, "imeiblock", "IMEI blocks", &[&ends("bimei", "eimei", Form::Imei), LISTS]),
     kind(Kind::Entity, "entity", "Entities", &[ENTITY]),
 ];
 
@@ -133,6 +139,15 @@ fn record(item: &Item) -> Record {
     Record::new(name, fields.map(|(label, value)| (label, value.into())))
 }
 
+fn row_of(kind: &catalog::Kind, [first, second]: [&str; 2]) -> Option<Vec<u8>> {
+    if kind.table == Kind::Entity.table() {
+        let (id, of_type) = (EntityId::parse(first)?, EntityType::from_word(second)?);
+        return Some(EntityKey { id, kind: of_type }.in_table(kind.table));
+    }
+    let number = Number::parse(if BLOCK_TABLES.contains(&kind.table) { second } else { first })?;
+    Some(kind.table.key(&number.bits().to_be_bytes()))
+}
+
 /// The record of this kind whose keys are just these: a number, the ends of a block, or an id and a type.
 pub(crate) fn exactly(
     tables: &dyn Read,
@@ -141,12 +156,7 @@ pub(crate) fn exactly(
 ) -> store::Result<Option<Record>> {
     let Some(kind) = KINDS.iter().find(|it| it.name == kind) else { return Ok(None) };
     let is_block = BLOCK_TABLES.contains(&kind.table);
-    let key = match EntityType::from_word(second).zip(EntityId::parse(first)) {
-        Some((of_type, id)) => Some(EntityKey { id, kind: of_type }.in_table(kind.table)),
-        None => Number::parse(if is_block { second } else { first })
-            .map(|it| kind.table.key(&it.bits().to_be_bytes())),
-    };
-    let Some(key) = key else { return Ok(None) };
+    let Some(key) = row_of(kind, [first, second]) else { return Ok(None) };
     if kind.table == Kind::DnBlock.table()
         && let [Some(first), Some(last)] =
             [first, second].map(|it| Number::parse(it).and_then(Dn::new))
@@ -305,33 +315,87 @@ impl catalog::Catalog for Catalog {
         action: Action,
         given: &[(Field, &str)],
     ) -> Result<(String, Parsed), String> {
-        if let Some((field, _)) = given.iter().find(|(_, value)| value.contains(['(', ')', ','])) {
-            return Err(format!("{} cannot hold a comma or a paren", field.label));
-        }
-        let verb = ["ent", "upd", "dlt"][action.position()];
-        let object = match kind.name {
-            "entity" => "entity",
-            "imei" | "imeiblock" => "eir",
-            _ => "sub",
-        };
-        let params = fields(|params| {
-            for (field, value) in given {
-                match *value {
-                    "" if field.label == "split" => _ = params.field("split", "yes"),
-                    "" if field.choices == YES_NO => _ = params.field(field.label, "no"),
-                    "" => _ = params.field(field.label, "none"),
-                    list if field.is_fixed => {
-                        list.split_whitespace().for_each(|it| _ = params.field(field.label, it))
-                    }
-                    value if field.is_key && field.label != "id" => {
-                        _ = params.field(field.label, bare_number(value))
-                    }
-                    value => _ = params.field(field.label, value),
-                }
-            }
-        });
-        let text = format!("{verb}_{object}({params})");
+        let text = command(kind, action, given, "")?;
         let command = files::parse_in_full(&text);
         Ok((text, command))
     }
+
+    fn replace(&self, kind: &catalog::Kind, given: &[(Field, &str)]) -> Result<Parsed, String> {
+        Ok(files::parse_as_whole(&command(kind, Action::Add, given, ", force yes")?))
+    }
+
+    fn row_of(&self, kind: &catalog::Kind, given: &[(Field, &str)]) -> Option<Vec<u8>> {
+        row_of(kind, keys(given))
+    }
+
+    fn named(
+        &self,
+        tables: &dyn Read,
+        kind: &catalog::Kind,
+        given: &[(Field, &str)],
+    ) -> store::Result<Option<Record>> {
+        exactly(tables, kind.name, keys(given))
+    }
+
+    fn flatten(
+        &self,
+        draft: &mut Draft,
+        number: Number,
+    ) -> Result<Vec<[Span<Number>; 2]>, Failure> {
+        let pieces = Dn::new(number).map(|dn| rules::flatten(draft, dn)).transpose();
+        let pieces =
+            pieces.map_err(|refusal| files::failure_in_full(&refusal))?.unwrap_or_default();
+        Ok(pieces.into_iter().map(|both| both.map(|span| span.map(Dn::number))).collect())
+    }
+
+    fn reversals(&self, changes: &[Change]) -> store::Result<Vec<Reversal>> {
+        let reversal = |rows: Vec<Change>| Reversal {
+            command: files::command_of(Write::PutBack(rows.clone())),
+            rows,
+        };
+        Ok(rules::groups_to_put_back(changes)?.into_iter().map(reversal).collect())
+    }
+}
+
+fn keys<'a>(given: &[(Field, &'a str)]) -> [&'a str; 2] {
+    let mut keys = given.iter().filter(|(field, _)| field.is_key).map(|(_, value)| *value);
+    [(); 2].map(|()| keys.next().unwrap_or_default())
+}
+
+/// `more` comes after the last parameter.
+fn command(
+    kind: &catalog::Kind,
+    action: Action,
+    given: &[(Field, &str)],
+    more: &str,
+) -> Result<String, String> {
+    if let Some((field, _)) = given.iter().find(|(_, value)| value.contains(['(', ')', ','])) {
+        return Err(format!("{} cannot hold a comma or a paren", field.label));
+    }
+    let verb = ["ent", "upd", "dlt"][action.position()];
+    let object = match kind.name {
+        "entity" => "entity",
+        "imei" | "imeiblock" => "eir",
+        _ => "sub",
+    };
+    let has_no_pc =
+        |(field, value): &(Field, &str)| field.label == "pctype" && field.is_same(value, "");
+    let params = fields(|params| {
+        for (field, value) in given {
+            match *value {
+                // It goes with its type.
+                "" if field.label == "pc" && given.iter().any(has_no_pc) => {}
+                "" if !field.unset.is_empty() => _ = params.field(field.label, field.unset),
+                "" => _ = params.field(field.label, "none"),
+                list if field.is_list => {
+                    list.split_whitespace().for_each(|it| _ = params.field(field.label, it))
+                }
+                value if field.is_key && field.form != Form::Text => {
+                    _ = params.field(field.label, bare_number(value))
+                }
+                value => _ = params.field(field.label, value),
+            }
+        }
+    });
+    Ok(format!("{verb}_{object}({params}{more})"))
 }

@@ -5,6 +5,7 @@ use super::records::{
     Imei, ImeiBlock, Imsi, ImsiRange, Lists, PcType, PointCode, Routing, RoutingFields,
     RoutingIndicator, SingleDn,
 };
+use crate::proto::internal::past::Change;
 use crate::values::{Span, keywords};
 
 /// Lists of DNs and IMSIs are in the order sent, and hold no number twice.
@@ -71,6 +72,14 @@ pub(crate) enum Write {
     /// An update that succeeds even if it changes nothing.
     Ensure(Box<Write>),
     PlaceDn(SingleDn),
+    /// Leaves an IMSI on this SP with just these DNs. Those that exist keep their other fields.
+    PlaceImsi {
+        imsi: Imsi,
+        dns: Vec<Dn>,
+        sp: Option<EntityId>,
+    },
+    /// Takes one group of a transaction's rows back to what they were before it.
+    PutBack(Vec<Change>),
 
     EnterImsiRange(ImsiRange),
     UpdateImsiRange(ImsiRange),
@@ -120,6 +129,7 @@ impl Write {
         match self {
             Self::Ensure(update) => update.is_brief(),
             Self::RemoveImsisEverywhere(_)
+            | Self::PutBack(_)
             | Self::EnterDnBlock { .. }
             | Self::UpdateDnBlock { .. }
             | Self::DeleteDnBlock(_)

@@ -11,11 +11,13 @@ use super::lookup::candidates;
 use super::records::key::{Key, Kind, NONE};
 use super::records::split::{self, Split};
 use super::records::{self, Addresses, Destinations, MEMBERS_MAX, Type, Value};
+use super::rules;
 use crate::engine::store::{self, KeyPattern, Read};
 use crate::front::Parsed;
 use crate::front::catalog::{
-    self, Action, Field, Subject, bare_number, field, numbers_starting_with,
+    self, Action, Field, Form, Reversal, Subject, bare_number, field, numbers_starting_with,
 };
+use crate::proto::internal::past::Change;
 use crate::proto::v1::Record;
 use crate::values::Keyword;
 
@@ -32,9 +34,9 @@ const ROUTE: &[Field] = &[
 ];
 const NAME: Field = field("name", "The destination's name").key();
 const HOST: Field = field("host", "What follows the @").key();
-const IMSI: Field = field("imsi", "Subscriber identity").key();
-const MSISDN: Field = field("msisdn", "Phone number").key();
-const PREFIX: Field = field("prefix", "How the numbers start").key();
+const IMSI: Field = field("imsi", "Subscriber identity").key().form(Form::Number);
+const MSISDN: Field = field("msisdn", "Phone number").key().form(Form::Number);
+const PREFIX: Field = field("prefix", "How the numbers start").key().form(Form::Number);
 
 const fn kind(
     of: Kind,
@@ -65,8 +67,8 @@ const KINDS: &[catalog::Kind] = &[
     kind(Kind::ImsiBlacklist, "imsiblacklist", "IMSI blacklist", &[&[IMSI]]),
     kind(Kind::MsisdnBlacklist, "msisdnblacklist", "MSISDN blacklist", &[&[MSISDN]]),
     kind(Kind::Subscriber, "subscriber", "Subscribers", &[&[
-        field("imsi", "Up to 6 IMSIs").name(), field("msisdn", "Up to 6 numbers").name(),
-        field("externalId", "Up to 10 external ids").name(), field("accountId", "Your own number for it").name(),
+        field("imsi", "Up to 6 IMSIs").name().list().form(Form::Number), field("msisdn", "Up to 6 numbers").name().list().form(Form::Number),
+        field("externalId", "Up to 10 external ids").name().list(), field("accountId", "Your own number for it").name(),
     ], ROUTE]),
     kind(Kind::Split, "npasplit", "NPA splits", &[&[
         field("oldNpa", "The area code that is divided").key(), field("nxx", "The exchange that moves").key(),
@@ -74,7 +76,7 @@ const KINDS: &[catalog::Kind] = &[
         field("newNpa", "The area code that it moves to").checked(),
         field("start", "When the new numbers come: a date or time in UTC, or now"),
         field("end", "When the old numbers go: a date or time in UTC"),
-        field("state", "Set it to completed to end an active split now").of(&["pending", "active", "completed"]),
+        field("state", "Set it to completed to end an active split now").of(&["pending", "active", "completed"]).state(),
     ]]),
 ];
 
@@ -144,44 +146,67 @@ fn readings(text: &str) -> Vec<Key> {
     keys
 }
 
-fn write(kind: Kind, action: Action, given: &[(Field, &str)]) -> Result<Write> {
-    let raw =
-        |label: &str| given.iter().find(|(field, _)| field.label == label).map(|(_, value)| *value);
-    let field = |label: &str| raw(label).map(|value| if value.is_empty() { NONE } else { value });
-    let key_of = |kind: Kind, text: &str| match kind.digits() {
+fn raw<'a>(given: &[(Field, &'a str)], label: &str) -> Option<&'a str> {
+    given.iter().find(|(field, _)| field.label == label).map(|(_, value)| *value)
+}
+
+fn key_of(kind: Kind, text: &str, given: &[(Field, &str)]) -> Result<Key> {
+    match kind.digits() {
         Some(_) => Key::new(kind, &bare_number(text)),
-        None if kind.is_nai() => Key::nai(kind, text, raw("host").unwrap_or_default()),
+        None if kind.is_nai() => Key::nai(kind, text, raw(given, "host").unwrap_or_default()),
         None => Key::new(kind, text),
-    };
-    let mode = if action == Action::Add { Mode::Insert } else { Mode::Change };
-    if kind == Kind::Split {
-        return Write::of_split(Some(mode).filter(|_| action != Action::Delete), false, raw);
     }
-    if kind != Kind::Subscriber {
-        let key = key_of(kind, raw(kind.label()).unwrap_or_default())?;
-        return if action == Action::Delete {
-            Ok(Write::Delete(vec![key]))
-        } else {
-            Write::of_fields(key, mode, field)
-        };
+}
+
+/// For any kind but a subscriber.
+fn key_in(kind: Kind, given: &[(Field, &str)]) -> Result<Key> {
+    match kind {
+        Kind::Split => command::split::key_of(|label| raw(given, label)),
+        _ => key_of(kind, raw(given, kind.label()).unwrap_or_default(), given),
     }
-    let account =
-        raw("accountId").filter(|text| !text.is_empty()).map(command::account).transpose()?;
-    let mut given = Addresses { account: account.unwrap_or_default(), routes: Vec::new() };
+}
+
+fn addresses(given: &[(Field, &str)]) -> Result<Addresses> {
+    let account = raw(given, "accountId")
+        .filter(|text| !text.is_empty())
+        .map(command::account)
+        .transpose()?;
+    let mut all = Addresses { account: account.unwrap_or_default(), routes: Vec::new() };
     for (kind, _) in MEMBERS_MAX {
-        for text in raw(kind.label()).unwrap_or_default().split_whitespace() {
-            given.add(key_of(kind, text)?);
+        for text in raw(given, kind.label()).unwrap_or_default().split_whitespace() {
+            all.add(key_of(kind, text, given)?);
         }
     }
-    if action == Action::Delete {
-        return Ok(Write::DeleteGroup(given));
-    }
-    Ok(Write::Group {
-        given,
-        removed: Removed::These(Addresses::default()),
-        wanted: command::wanted_of(field)?,
-        mode,
+    Ok(all)
+}
+
+/// With no `mode` it is a delete. An update replaces the whole record.
+fn write(kind: Kind, mode: Option<Mode>, given: &[(Field, &str)]) -> Result<Write> {
+    let is_whole = mode == Some(Mode::Update);
+    let field = |label: &str| {
+        let value = raw(given, label).or(Some("").filter(|_| is_whole && label != "type"));
+        value.map(|value| if value.is_empty() { NONE } else { value })
+    };
+    Ok(match (kind, mode) {
+        (Kind::Split, _) => Write::of_split(mode, false, |label| raw(given, label))?,
+        (Kind::Subscriber, None) => Write::DeleteGroup(addresses(given)?),
+        (Kind::Subscriber, Some(mode)) => Write::Group {
+            given: addresses(given)?,
+            removed: if is_whole { Removed::Others } else { Removed::These(Addresses::default()) },
+            wanted: command::wanted_of(field)?,
+            mode,
+        },
+        (_, None) => Write::Delete(vec![key_in(kind, given)?]),
+        (_, Some(mode)) => Write::of_fields(key_in(kind, given)?, mode, field)?,
     })
+}
+
+fn own(kind: &catalog::Kind) -> Kind {
+    Kind::of(&kind.table.start()).unwrap_or_default()
+}
+
+fn parsed(write: Result<Write>) -> Parsed {
+    write.map(|it| Box::new(it) as _).map_err(Into::into)
 }
 
 impl catalog::Catalog for Catalog {
@@ -207,7 +232,7 @@ impl catalog::Catalog for Catalog {
             Some(_) => numbers_starting_with(kind.table(), &bare_number(search)),
             None => vec![catalog::texts_starting_with(kind.table(), search)],
         };
-        match Kind::of(&kind.table.start()).unwrap_or_default() {
+        match own(kind) {
             Kind::Subscriber => {
                 let of_firsts = MEMBERS_MAX.iter().flat_map(|(kind, _)| ranges(*kind));
                 of_firsts
@@ -266,7 +291,49 @@ impl catalog::Catalog for Catalog {
         action: Action,
         given: &[(Field, &str)],
     ) -> std::result::Result<(String, Parsed), String> {
-        let command = write(Kind::of(&kind.table.start()).unwrap_or_default(), action, given);
-        Ok((kind.in_words(action, given), command.map(|it| Box::new(it) as _).map_err(Into::into)))
+        let mode = [Some(Mode::Insert), Some(Mode::Change), None][action.position()];
+        Ok((kind.in_words(action, given), parsed(write(own(kind), mode, given))))
+    }
+
+    fn replace(
+        &self,
+        kind: &catalog::Kind,
+        given: &[(Field, &str)],
+    ) -> std::result::Result<Parsed, String> {
+        Ok(parsed(write(own(kind), Some(Mode::Update), given)))
+    }
+
+    fn row_of(&self, kind: &catalog::Kind, given: &[(Field, &str)]) -> Option<Vec<u8>> {
+        let key = match own(kind) {
+            Kind::Subscriber => addresses(given).ok()?.routes.iter().min()?.subscriber(),
+            kind => key_in(kind, given).ok()?,
+        };
+        Some(key.bytes().into())
+    }
+
+    fn named(
+        &self,
+        tables: &dyn Read,
+        kind: &catalog::Kind,
+        given: &[(Field, &str)],
+    ) -> store::Result<Option<Record>> {
+        let key = match own(kind) {
+            Kind::Subscriber => {
+                let Addresses { account, routes } = addresses(given).unwrap_or_default();
+                let mut owner = records::account_owner(tables, &account)?;
+                for route in &routes {
+                    owner =
+                        owner.or(records::route(tables, route)?.and_then(|route| route.subscriber));
+                }
+                owner
+            }
+            kind => key_in(kind, given).ok(),
+        };
+        let Some(key) = key else { return Ok(None) };
+        records::find(tables, &key)?.map(|value| record(&key, value, Some(tables))).transpose()
+    }
+
+    fn reversals(&self, changes: &[Change]) -> store::Result<Vec<Reversal>> {
+        rules::reversals(changes)
     }
 }

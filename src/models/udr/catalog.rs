@@ -7,9 +7,11 @@ use bytes::Bytes;
 use super::portability::ATTACHED;
 use super::records::holder::{self, POOLS, SUBSCRIBERS};
 use super::records::key::{Key, Type};
+use super::rules;
 use crate::engine::store::{self, KeyPattern, Read, Table};
 use crate::front::Parsed;
-use crate::front::catalog::{self, Action, Field, Kind, Subject, bare_number};
+use crate::front::catalog::{self, Action, Field, Kind, Reversal, Subject, bare_number};
+use crate::proto::internal::past::Change;
 use crate::proto::v1::{Profile, Record, profile};
 use crate::values::Keyword;
 
@@ -151,5 +153,17 @@ impl catalog::Catalog for Catalog {
 
     fn edit(&self, _: &Kind, _: Action, _: &[(Field, &str)]) -> Result<(String, Parsed), String> {
         Err("UDR's records are changed by importing a file".into())
+    }
+
+    fn row_of(&self, _: &Kind, _: &[(Field, &str)]) -> Option<Vec<u8>> {
+        None
+    }
+
+    fn named(&self, _: &dyn Read, _: &Kind, _: &[(Field, &str)]) -> store::Result<Option<Record>> {
+        Ok(None)
+    }
+
+    fn reversals(&self, changes: &[Change]) -> store::Result<Vec<Reversal>> {
+        rules::reversals(changes)
     }
 }

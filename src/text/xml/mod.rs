@@ -2,6 +2,8 @@
 //!
 //! A document with a DTD is refused, so no entity is ever declared, expanded or fetched.
 
+mod comments;
+mod events;
 mod strict;
 
 use std::borrow::Cow;
@@ -13,6 +15,8 @@ use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
 use super::excerpt;
+pub(crate) use comments::Comments;
+pub(crate) use events::{Events, Part};
 
 const DEPTH_MAX: usize = 16;
 const ELEMENTS_MAX: usize = 50_000;
@@ -96,7 +100,7 @@ impl Element {
 }
 
 /// What a document's byte-order mark or declaration says, if either does.
-pub(crate) fn encoding_of(start: &[u8]) -> Option<&'static Encoding> {
+pub(crate) fn named_encoding(start: &[u8]) -> Option<&'static Encoding> {
     if let Some((encoding, _)) = Encoding::for_bom(start) {
         return Some(encoding);
     }
@@ -109,7 +113,7 @@ pub(crate) fn encoding_of(start: &[u8]) -> Option<&'static Encoding> {
 
 /// `None` if it is not in the encoding that it names, or else in UTF-8.
 pub(crate) fn decode(document: &[u8]) -> Option<Cow<'_, str>> {
-    let (text, _, is_malformed) = encoding_of(document).unwrap_or(UTF_8).decode(document);
+    let (text, _, is_malformed) = named_encoding(document).unwrap_or(UTF_8).decode(document);
     (!is_malformed).then_some(text)
 }
 
@@ -180,31 +184,6 @@ fn read(
             Some(element) => element.text.push_str(&text),
             None if text.trim().is_empty() => {}
             None => return Err("it has text outside its root".into()),
-        }
-    }
-}
-
-/// Skips the comments and the declaration of a file that has a document on each line.
-#[derive(Default)]
-pub(crate) struct Comments {
-    is_open: bool,
-}
-
-impl Comments {
-    /// What is left of the next line, which may be nothing.
-    pub fn strip<'a>(&mut self, line: &'a str) -> &'a str {
-        let mut rest = line.trim();
-        loop {
-            let ends: &[&str] = match rest {
-                // The vendors' manuals end a comment in the second way too.
-                _ if self.is_open || rest.starts_with("<!--") => &["-->", "--/>"],
-                _ if rest.starts_with("<?") && rest.contains("?>") => &["?>"],
-                _ => return rest,
-            };
-            let end = ends.iter().filter_map(|end| Some(rest.find(end)? + end.len())).min();
-            self.is_open = end.is_none();
-            let Some(end) = end else { return "" };
-            rest = rest[end..].trim_start();
         }
     }
 }

@@ -131,6 +131,14 @@ fn failure(refusal: &Refusal, style: Style) -> Failure {
     Failure::new(refusal.code, style.refusal(refusal).data)
 }
 
+pub(crate) fn failure_in_full(refusal: &Refusal) -> Failure {
+    failure(refusal, Style::plain(Dialect::Full))
+}
+
+pub(crate) fn command_of(write: Write) -> Box<dyn Command> {
+    Box::new(Styled(Action::Write(write), Style::plain(Dialect::Full)))
+}
+
 pub(super) fn too_long() -> Failure {
     let detail = Detail::Syntax { reason: "Line too long", location: None };
     failure(&Code::ParseFailed.with(detail), Style::plain(Dialect::Epap))

@@ -39,3 +39,13 @@ pub(crate) fn parse_in_full(text: &str) -> Parsed {
     let style = Style::plain(Dialect::Full);
     action::parsed(action(text, style), style)
 }
+
+/// The same for an entry with `force`, except that an IMSI's DNs keep the fields that it does not give.
+pub(crate) fn parse_as_whole(text: &str) -> Parsed {
+    let style = Style::plain(Dialect::Full);
+    let write = parse::request(text, style).and_then(action::write_of).map(|write| match write {
+        Write::EnterImsi { imsi, dns, sp, .. } => Write::PlaceImsi { imsi, dns, sp },
+        write => write,
+    });
+    action::parsed(write.map(Action::Write), style)
+}

@@ -3,14 +3,14 @@
 use std::borrow::Cow;
 
 use super::action::{self, Action};
-use super::{Splitter, cell_value, cells_of, columns, is_blank, malformed};
+use super::{Splitter, WRITE_A_FEED, cell_value, cells_of, columns, is_blank, is_data, malformed};
 use crate::front::Parsed;
 use crate::models::epap::code::{Code, Result};
 use crate::models::epap::records::LIST_LABELS;
 use crate::models::epap::wire::Style;
 use crate::models::epap::wire::grammar::Verb;
 use crate::proto::v1::ImportOptions;
-use crate::text::{Line, excerpt};
+use crate::text::{Line, cells, excerpt, typed};
 
 /// How many lines, not counting blank ones, the header is looked for in.
 const HEADER_WITHIN: usize = 30;
@@ -79,8 +79,9 @@ fn header(start: &[Line]) -> Option<Header> {
                 .any(|name| label("ent_eir", name).is_some_and(|it| it.ends_with("imei")));
             let verbs = if is_of_eir { ["ent_eir", "upd_eir"] } else { ["ent_sub", "upd_sub"] };
             let labels = Vec::from_iter(names.iter().filter_map(|name| label(verbs[0], name)));
-            let is_remark =
-                super::comment(&line.text).is_some() && labels.len() < names.len().max(2);
+            let is_remark = super::comment(&line.text).is_some()
+                && names[0] != "#"
+                && labels.len() < names.len().max(2);
             let score = labels.len() * 1000 + names.len().min(999);
             if score > best.0 && !is_remark && labels.iter().any(|label| KEYS.contains(label)) {
                 let names = names.into_iter().map(Cow::into_owned).collect();
@@ -99,6 +100,20 @@ fn header(start: &[Line]) -> Option<Header> {
 pub(super) fn header_line(start: &[Line]) -> Option<&Line> {
     let number = header(start)?.line;
     start.iter().find(|line| line.number == number)
+}
+
+/// Whether the first cells of the first rows count up from 0, 1 or 2.
+fn has_row_numbers(start: &[Line], header: &Header) -> bool {
+    let rows = start.iter().filter(|line| line.number > header.line && is_data(line));
+    let mut splitter = Splitter::new(header.splitter.delimiter);
+    let first =
+        |line: &Line| splitter.split(&line.text)?[0].trim_end_matches('.').parse::<u64>().ok();
+    match Vec::from_iter(rows.take(3).map(first))[..] {
+        [Some(first @ 0..=2), ref rest @ ..] => {
+            rest.iter().zip(first + 1..).all(|(found, due)| *found == Some(due))
+        }
+        _ => false,
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -127,26 +142,46 @@ impl Csv {
             |label: &str| ["sp", "rn"].contains(&label) || LIST_LABELS.contains(&label);
         let has_outcome =
             header.names.iter().any(|name| label(header.verbs[0], name).is_some_and(is_outcome));
-        for name in &header.names {
-            let shown = excerpt(name, 40);
+        let is_numbered = has_row_numbers(start, &header);
+        for (place, name) in header.names.iter().enumerate() {
+            let (shown, line) = (excerpt(name, 40), header.line);
             columns.push(match label(header.verbs[0], name) {
+                None if place == 0 && is_numbered => Column::Ignored,
                 _ if name.is_empty() => Column::Unnamed,
-                _ if options.ignore_columns.iter().any(|it| plain(it) == plain(name)) => Column::Ignored,
+                _ if options.ignore_columns.iter().any(|it| plain(it) == plain(name)) => {
+                    Column::Ignored
+                }
                 Some(label) if columns.contains(&Column::Param(label)) => {
-                    return Err(format!("the header in line {} has {label} twice", header.line));
+                    return Err(format!("the header in line {line} has {label} twice"));
                 }
                 Some(label) => Column::Param(label),
                 None if has_outcome && !may_matter(header.verbs[0], name) => {
                     left_out.push(format!("{shown:?}"));
                     Column::Ignored
                 }
-                None => {
+                None if has_outcome => {
+                    let advice = "rename it, or name it in --ignore-columns";
                     return Err(format!(
-                        "the column {shown:?} in line {} is no field; rename it, or name it in --ignore-columns",
-                        header.line
+                        "the column {shown:?} in line {line} is no field; {advice}"
+                    ));
+                }
+                // It may be the one that has the routes.
+                None => {
+                    let lacks = format!("the header in line {line} has no rn, sp or list");
+                    return Err(format!(
+                        "{lacks}, and {shown:?} is no field; rename its columns, or {WRITE_A_FEED}"
                     ));
                 }
             });
+        }
+        let is_key =
+            |column: &Column| !matches!(column, Column::Param(label) if !KEYS.contains(label));
+        let is_ignored =
+            |name: &String| options.ignore_columns.iter().any(|it| plain(it) == plain(name));
+        if columns.iter().all(is_key) && header.names.iter().any(is_ignored) {
+            return Err(format!(
+                "the columns that are left would give its numbers no route; {WRITE_A_FEED}"
+            ));
         }
         let has = |label| columns.contains(&Column::Param(label));
         if options.update && has("imsi") && (has("dn") || has("imei")) {
@@ -184,7 +219,9 @@ impl Csv {
                 .any(|key| line.text.to_ascii_lowercase().contains(key))
         };
         if action.is_err() && names_key() && header(alone).is_some() {
+            let is_same = header(alone).is_some_and(|it| it.names == self.header.names);
             match Self::new(alone, &self.options) {
+                _ if is_same && !self.is_lost => return None,
                 Ok(next) => {
                     *self = next;
                     return None;
@@ -200,7 +237,10 @@ impl Csv {
         if self.is_lost {
             return Err(malformed("The header above it cannot be used"));
         }
-        if cells[0].starts_with('#') && self.columns[0] != Column::Ignored {
+        if cells[0].starts_with('#')
+            && !typed::is_error_value(&cells[0])
+            && self.columns[0] != Column::Ignored
+        {
             return Err(malformed("A comment needs a space after its #"));
         }
         // It may have been cut short in the middle of a number.
@@ -240,13 +280,20 @@ impl Csv {
 
 /// A number after a `+` is in full, so no prefix is put before it.
 fn value<'a>(label: &str, cell: &'a str) -> Result<Cow<'a, str>> {
+    if KEYS.contains(&label) || label == "nsdn" {
+        let digits = cells::number(cell, label).map_err(|why| Code::InvalidValue.because(why))?;
+        return Ok(match digits.strip_prefix('+') {
+            Some(digits) if PREFIXED.contains(&label) => format!("#{digits}").into(),
+            _ if label.ends_with("imei") => typed::imei(&digits).to_owned().into(),
+            _ => digits,
+        });
+    }
     let text = cell_value(cell, label)?;
     Ok(
         match text
             .strip_prefix('+')
             .filter(|rest| rest.bytes().all(|it| it.is_ascii_hexdigit()) && !rest.is_empty())
         {
-            Some(digits) if PREFIXED.contains(&label) => format!("#{digits}").into(),
             Some(digits) if ENTITIES.contains(&label) => digits.into(),
             _ => columns::word(label, text).into(),
         },

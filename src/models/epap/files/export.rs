@@ -3,7 +3,8 @@
 use bytes::Bytes;
 
 use super::sheet::{Layout, Sheet};
-use super::{DIRECTIVE, END_MARK, START_MARK};
+use super::{DIRECTIVE, END_MARK};
+use crate::bulk::marks::START_MARK;
 use crate::bulk::{Exporter, Mode};
 use crate::engine::store::{Read, Result, Table, View};
 use crate::models::epap::records::{

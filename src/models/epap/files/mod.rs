@@ -17,7 +17,9 @@ use std::borrow::Cow;
 
 use super::code::{Code, Detail, Refusal};
 use super::wire::{Dialect, REQUEST_BYTES_MAX, Style};
-use crate::bulk::marks::{DIRECTIVE, END_MARK, START_MARK, comment, is_blank, is_data};
+use crate::bulk::marks::{
+    DIRECTIVE, END_MARK, comment, is_blank, is_data, is_sep, may_be_title, own_format,
+};
 use crate::bulk::{Exporter, Mode, Reader};
 use crate::front::Parsed;
 use crate::front::settings::Settings;
@@ -26,8 +28,11 @@ use crate::text::cells::{self, Splitter};
 use crate::text::{Line, excerpt};
 use crate::values::{Keyword, keywords};
 use action::Source;
-pub(crate) use commands::{parse_in_full, split};
+pub(crate) use action::{command_of, failure_in_full};
+pub(crate) use commands::{parse_as_whole, parse_in_full, split};
 pub(crate) use placed::parse_placed;
+
+const WRITE_A_FEED: &str = "say how to read it in a feed, which `pdba feed guess` drafts";
 
 keywords! { Format { Pdbi = "pdbi", Delimited = "delimited", Csv = "csv" } }
 
@@ -38,7 +43,7 @@ pub(crate) fn reader(
 ) -> Result<Box<dyn Reader>, String> {
     let style = Style::new(settings, Dialect::from_option("dialect", &options.dialect)?);
     // An export has its numbers in full, and names its own dialect.
-    let is_export = start.first().is_some_and(|line| line.has_mark(START_MARK));
+    let is_export = own_format(start).is_some();
     let style = if is_export { Style::default() } else { style };
     let format = match options.format.as_str() {
         "" => recognise(start)?,
@@ -56,7 +61,18 @@ pub(crate) fn reader(
         Format::Csv | Format::Pdbi => Body::Commands,
     };
     let source = if is_export { Source::OwnExport } else { Source::Epap };
-    Ok(Box::new(File { body, style, source, may_nest: false }))
+    let begins =
+        |line: &&Line| commands::is_command(&line.text) || delimited::is_heading(&line.text);
+    let is_title =
+        |line: &Line| !is_data(line) || (may_be_title(line) && !line.text.contains(['(', '_']));
+    let title_until = start
+        .iter()
+        .find(begins)
+        .filter(|_| !matches!(body, Body::Csv(_)))
+        .map_or(0, |line| line.number - 1);
+    let title_until =
+        if start.iter().take(title_until as usize).all(is_title) { title_until } else { 0 };
+    Ok(Box::new(File { body, style, source, may_nest: false, title_until }))
 }
 
 pub(crate) fn exporter(
@@ -84,20 +100,23 @@ fn recognise(start: &[Line]) -> Result<Format, String> {
     let has_heading = start[..first_data].iter().any(|line| delimited::is_heading(&line.text));
     let is_command = |line: &Line| commands::is_command(&line.text);
     match start.get(first_data) {
-        Some(line) if is_command(line) => Ok(Format::Pdbi),
-        None if start.first().is_some_and(|line| line.has_mark(&format!("{START_MARK}pdbi"))) => {
-            Ok(Format::Pdbi)
+        _ if let Some(format) = own_format(start) => {
+            Ok(if format.eq_ignore_ascii_case("pdbi") { Format::Pdbi } else { Format::Delimited })
         }
+        Some(line) if is_command(line) => Ok(Format::Pdbi),
         None if has_heading => Ok(Format::Delimited),
         None => Ok(Format::Pdbi),
         _ if csv::header_line(start).is_some_and(|line| !has_heading || is_data(line)) => {
             Ok(Format::Csv)
         }
         _ if start.iter().any(is_command) => Ok(Format::Pdbi),
-        _ if has_heading => Ok(Format::Delimited),
+        _ if start.iter().any(|line| delimited::is_heading(&line.text)) => Ok(Format::Delimited),
+        Some(line) if line.has_mark("<") => {
+            Err(format!("the file is XML, but not SDS's or UDR's; {WRITE_A_FEED}"))
+        }
         Some(line) => Err(format!(
             "the file is not PDBI commands, a CSV with a header such as dn,rn,pt, or delimited text \
-             with headings such as \"# Single DNs\": line {} is {:?}",
+             with headings such as \"# Single DNs\": line {} is {:?}; {WRITE_A_FEED}",
             line.number,
             excerpt(&line.text, 40),
         )),
@@ -115,6 +134,8 @@ struct File {
     style: Style,
     source: Source,
     may_nest: bool,
+    /// The last line above the first command or heading, if all of those are a title.
+    title_until: u64,
 }
 
 impl File {
@@ -147,7 +168,8 @@ impl File {
             (Body::Delimited(delimited), Some(comment)) => delimited.take_heading(comment),
             (Body::Csv(csv), Some(comment)) if !csv.may_be_row(line, comment) => {}
             (Body::Commands, Some(_)) => {}
-            _ if is_blank(&line.text) => {}
+            _ if is_blank(&line.text) || is_sep(line) => {}
+            _ if self.title_until >= line.number => {}
             (Body::Commands, _) => split(&line.text)
                 .for_each(|text| found(text, commands::parse(text, self.style, self.source))),
             (Body::Delimited(delimited), _) => {

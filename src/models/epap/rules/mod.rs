@@ -12,6 +12,7 @@ mod nested;
 mod placed;
 mod profile;
 mod references;
+mod reversal;
 mod subscription;
 
 use super::code::{Code, Detail, Result};
@@ -23,6 +24,8 @@ use crate::front::settings::{Capacity, Count, Settings};
 use crate::values::{Keyword, Span};
 
 pub(crate) use entity::translate;
+pub(crate) use nested::flatten;
+pub(crate) use reversal::groups_to_put_back;
 
 type Limit = fn(&Settings) -> Option<Count>;
 
@@ -114,6 +117,8 @@ fn dispatch(draft: &mut Draft, settings: &Settings, write: &Write) -> Result<()>
         Write::UpdateProfile { key, fields } => profile::update(draft, key, fields),
         Write::DeleteProfiles(dns) => profile::delete(draft, dns),
         Write::Ensure(update) => dispatch(draft, settings, update),
+        Write::PlaceImsi { imsi, dns, sp } => placed::put_imsi(draft, settings, *imsi, dns, *sp),
+        Write::PutBack(rows) => reversal::put_back(draft, settings, rows),
         Write::PlaceDn(record) => placed::put(draft, settings, record),
 
         Write::EnterImsiRange(range) => {

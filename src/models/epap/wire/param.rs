@@ -4,6 +4,7 @@ use super::{Dialect, Style};
 use crate::models::epap::code::{Code, Detail, Result, invalid_value};
 use crate::models::epap::records::{Asd, Dn, EntityId, GroupCode, Imei, Imsi, PointCode};
 use crate::rtdb::check_clli;
+use crate::text::typed;
 use crate::values::{Keyword, Number};
 
 #[derive(Clone, Copy)]
@@ -149,13 +150,10 @@ impl Param {
         let sent = Number::parse(text).ok_or_else(|| invalid_value(self.label))?;
         let imei = text.get(..DIGITS).and_then(Number::parse).and_then(Imei::new);
         let imei = imei.ok_or_else(|| invalid_value(self.label))?;
-        let (digits, check) = text.split_at(DIGITS);
-        match check.chars().next() {
-            Some(check) if check.to_digit(16) != Some(check_digit(digits)) => {
-                Err(Code::CheckDigitError.with(Detail::CheckDigit(self.label, sent)))
-            }
-            _ => Ok(imei),
+        if text.len() > DIGITS && !typed::ends_with_check_digit(text) {
+            return Err(Code::CheckDigitError.with(Detail::CheckDigit(self.label, sent)));
         }
+        Ok(imei)
     }
 }
 
@@ -165,16 +163,6 @@ fn prefixed(text: &str, prefix: Option<Number>) -> Option<Number> {
         (None, Some(prefix)) => Number::parse(text)?.with_prefix(prefix),
         (None, None) => Number::parse(text),
     }
-}
-
-/// Luhn's check digit for an even number of digits: in base 16 if any is a letter, as for an MEID.
-fn check_digit(digits: &str) -> u32 {
-    let base = if is_decimal(digits) { 10 } else { 16 };
-    let weighted =
-        digits.chars().filter_map(|digit| digit.to_digit(16)).zip([1, 2].into_iter().cycle());
-    let sum: u32 =
-        weighted.map(|(digit, weight)| digit * weight / base + digit * weight % base).sum();
-    (base - sum % base) % base
 }
 
 pub(super) fn is_decimal(text: &str) -> bool {

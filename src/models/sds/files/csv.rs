@@ -12,6 +12,12 @@ use crate::models::sds::records::{Addresses, Destinations, MEMBERS_MAX, Type, Va
 use crate::text::cells::{self, Splitter};
 use crate::values::Keyword;
 
+/// Words that a heading may have besides the name of its kind.
+const FILLERS: [&str; 10] = [
+    "section", "records", "entries", "entry", "data", "table", "list", "rows", "routing",
+    "entities",
+];
+const HEADING_WORDS_MAX: usize = 5;
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 
 /// After the first.
@@ -33,20 +39,45 @@ fn columns(kind: Kind) -> Vec<&'static str> {
     [&own, Type::WORDS].concat()
 }
 
+/// What is left of a row without a column of row numbers.
+fn unnumbered(text: &str) -> &str {
+    let is_number = |cell: &str| cell.trim_matches([' ', '"', '.']).parse::<u32>().is_ok();
+    text.split_once(DELIMITERS).filter(|(first, _)| is_number(first)).map_or(text, |(_, rest)| rest)
+}
+
 pub(super) fn is_row(text: &str) -> bool {
-    let first = text.split_once(DELIMITERS).map(|(first, _)| first.trim_matches([' ', '"']));
+    let first =
+        unnumbered(text).split_once(DELIMITERS).map(|(first, _)| first.trim_matches([' ', '"']));
     matches!(first, Some("I" | "U" | "D" | "i" | "u" | "d"))
+}
+
+fn words_of_comment(text: &str) -> Option<Vec<String>> {
+    let words = comment(text)?.split(|it: char| !it.is_alphabetic()).map(str::to_ascii_lowercase);
+    Some(words.filter(|word| !word.is_empty() && !FILLERS.contains(&&**word)).collect())
+}
+
+fn kind_of(words: &[String]) -> Option<Kind> {
+    let name = words.concat();
+    let singulars = [Some(&*name), name.strip_suffix('s'), name.strip_suffix("es")];
+    singulars.into_iter().flatten().find_map(|name| match name {
+        "wildcardnaiuser" | "wildcardednaiuser" => Some(Kind::Wildcard),
+        "domain" => Some(Kind::Domain),
+        "externalid" | "localidentifier" => Some(Kind::ExternalId),
+        "blacklistedimsi" => Some(Kind::ImsiBlacklist),
+        "blacklistedmsisdn" => Some(Kind::MsisdnBlacklist),
+        name => Kind::from_word(name),
+    })
 }
 
 /// The kind that a comment names, if it says nothing else.
 pub(super) fn heading(text: &str) -> Option<Kind> {
-    let word = comment(text)?.replace(|it: char| !it.is_alphanumeric(), "").to_ascii_lowercase();
-    match word.strip_suffix('s').unwrap_or(&word) {
-        "wildcardnaiuser" => Some(Kind::Wildcard),
-        "domain" => Some(Kind::Domain),
-        "externalid" | "localidentifier" => Some(Kind::ExternalId),
-        word => Kind::from_word(word),
-    }
+    kind_of(&words_of_comment(text)?)
+}
+
+/// The kind that a short comment starts with the name of.
+pub(super) fn starts_like_heading(text: &str) -> Option<Kind> {
+    let words = words_of_comment(text).filter(|words| words.len() <= HEADING_WORDS_MAX)?;
+    (1..words.len()).rev().find_map(|count| kind_of(&words[..count]))
 }
 
 /// No first cell has a delimiter in it, so the first that a row has is its own.
@@ -58,7 +89,7 @@ fn split(text: &str) -> Result<Vec<Cow<'_, str>>> {
 }
 
 pub(super) fn row(kind: Kind, text: &str) -> Result<Write> {
-    let cells = split(text)?;
+    let cells = split(unnumbered(text))?;
     write(kind, &cells[0], &cells[1..], false)
 }
 
@@ -88,14 +119,16 @@ fn write(kind: Kind, verb: &str, cells: &[Cow<str>], is_exported: bool) -> Resul
         };
         let label = *columns.get(place).ok_or_else(too_many)?;
         let text = match label {
-            "imsi" | "msisdn" | "prefix" | "e164" | "accountId" => cells::value(cell, label)
-                .map_err(|why| Code::InvalidValue.because(why))?
-                .trim_start_matches('+'),
-            _ => cells::unguarded(cell),
+            "imsi" | "msisdn" | "prefix" | "e164" | "accountId" => {
+                let digits =
+                    cells::number(cell, label).map_err(|why| Code::InvalidValue.because(why))?;
+                digits.strip_prefix('+').map(|rest| Cow::from(rest.to_owned())).unwrap_or(digits)
+            }
+            _ => cells::unguarded(cell).into(),
         };
         fields.push((label, text));
     }
-    let field = |label: &str| fields.iter().find(|(own, _)| *own == label).map(|(_, text)| *text);
+    let field = |label: &str| fields.iter().find(|(own, _)| *own == label).map(|(_, text)| &**text);
     if kind == Kind::Split {
         return Write::of_split(mode, is_exported, field);
     }

@@ -10,15 +10,18 @@ use super::code::{Code, Result};
 use super::command::Write;
 use super::records::key::Kind;
 use super::wire::request::{Body, Request};
-use crate::bulk::marks::{self, DIRECTIVE, END_MARK, START_MARK, XML_END_MARK, XML_START_MARK};
+use crate::bulk::marks::{self, DIRECTIVE, END_MARK, XML_END_MARK};
 use crate::bulk::{Exporter, Mode, Reader};
 use crate::front::Parsed;
 use crate::proto::v1::{ExportRequest, ImportOptions};
-use crate::text::Line;
 use crate::text::xml::Comments;
+use crate::text::{Line, plain};
 use crate::values::Keyword;
 
 const FORMAT_START: &str = "sds-";
+const TITLE_LINES_MAX: u64 = 10;
+const WHICH_KIND: &str = "the file is a CSV of SDS, but of which kind? Name it as import_1_imsi.csv, or give the format as sds-imsi";
+const NO_HEADING: &str = "no heading, such as # imsi, comes before it";
 const XML_DIRECTIVE: &str = "<!--pdba ";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -48,7 +51,12 @@ impl Format {
 /// As in `import_17_imsi.csv`.
 fn kind_in_name(name: &str) -> Option<Kind> {
     let name = name.rsplit(['/', '\\']).next()?.to_ascii_lowercase();
-    let stem = name.trim_end_matches(".gz").strip_suffix(".csv")?.strip_prefix("import_")?;
+    let stem = name
+        .trim_end_matches(".gz")
+        .rsplit_once('.')
+        .filter(|it| ["csv", "xlsx"].contains(&it.1))?
+        .0
+        .strip_prefix("import_")?;
     Kind::from_word(stem.rsplit('_').next()?)
 }
 
@@ -63,33 +71,47 @@ pub(crate) fn reader(
     name: &str,
     start: &[Line],
 ) -> Option<std::result::Result<Box<dyn Reader>, String>> {
-    let is_export = start.iter().take(2).any(|line| {
-        [START_MARK, XML_START_MARK]
-            .iter()
-            .any(|mark| line.has_mark(&format!("{mark}{FORMAT_START}")))
-    });
-    let first = start.iter().find(|line| marks::is_data(line) && !line.has_mark("sep="));
+    let own = marks::own_format(start).map(Format::named);
+    if options.format.is_empty() && matches!(own, Some(None)) {
+        return None;
+    }
+    let own = own.flatten().and_then(std::result::Result::ok);
+    let (is_export, is_of_splits_alone) =
+        (own.is_some(), own == Some(Format::Csv(Some(Kind::Split))));
+    let mut data = start.iter().filter(|line| marks::is_data(line));
+    let is_title = |line: &Line| {
+        line.number <= TITLE_LINES_MAX && marks::may_be_title(line) && !csv::is_row(&line.text)
+    };
+    let first = data
+        .clone()
+        .find(|line| !is_title(line))
+        .filter(|line| csv::is_row(&line.text))
+        .or(data.next());
     let format = match (options.format.as_str(), kind_in_name(name)) {
+        ("", _) if let Some(own) = own => Ok(own),
         ("", _) if first.is_some_and(|line| line.has_mark("<")) => {
-            (is_export || start.iter().any(may_be_request)).then_some(Ok(Format::Xml))?
+            (start.iter().any(may_be_request)).then_some(Ok(Format::Xml))?
         }
         ("", Some(kind)) => Ok(Format::Csv(Some(kind))),
-        ("", None) if is_export || first.is_some_and(|line| csv::is_row(&line.text)) => {
-            Ok(Format::Csv(None))
-        }
+        ("", None) if first.is_some_and(|line| csv::is_row(&line.text)) => Ok(Format::Csv(None)),
         (word, kind) => Format::named(word)?
             .map(|it| if it == Format::Csv(None) { Format::Csv(kind) } else { it }),
     };
+    let title_until =
+        first.filter(|line| csv::is_row(&line.text)).map_or(0, |line| line.number - 1);
+    let mut above =
+        start.iter().take_while(|line| first.is_none_or(|first| line.number < first.number));
+    let has_no_heading = first.is_some() && !above.any(|line| csv::heading(&line.text).is_some());
     Some(format.and_then(|format| {
         options.refuse_those_of_epap()?;
-        let above = start.iter().take_while(|line| first.is_none_or(|first| line.number < first.number));
-        if format == Format::Csv(None) && first.is_some() && !above.into_iter().any(|line| csv::heading(&line.text).is_some()) {
-            return Err("the file is a CSV of SDS, but of which kind? Name it as import_1_imsi.csv, or give the format as sds-imsi".into());
+        if format == Format::Csv(None) && has_no_heading {
+            return Err(WHICH_KIND.into());
         }
-        let kind = if let Format::Csv(kind) = format { kind } else { None };
-        let splits_alone = format!("{START_MARK}{FORMAT_START}{}", Kind::Split);
-        let is_of_splits_alone = start.iter().take(2).any(|line| line.has_mark(&splits_alone));
-        Ok(Box::new(File { format, kind, is_export, is_of_splits_alone, comments: Comments::default() }) as _)
+        let kind =
+            if let Format::Csv(Some(kind)) = format { Ok(kind) } else { Err(NO_HEADING.into()) };
+        let comments = Comments::default();
+        Ok(Box::new(File { format, kind, is_export, is_of_splits_alone, title_until, comments })
+            as _)
     }))
 }
 
@@ -110,8 +132,10 @@ pub(crate) fn exporter(
 
 struct File {
     format: Format,
-    /// Of the rows that come now.
-    kind: Option<Kind>,
+    /// Of the rows that come now, or why that is not known.
+    kind: std::result::Result<Kind, String>,
+    /// The line before the first row.
+    title_until: u64,
     is_export: bool,
     is_of_splits_alone: bool,
     comments: Comments,
@@ -128,28 +152,44 @@ impl File {
     fn write_in(&mut self, line: &Line) -> Option<Result<Write>> {
         let text = line.text.trim();
         if self.format == Format::Xml {
-            let rest = self.comments.strip(text);
+            let rest = plain(self.comments.strip(line));
             let Some(directive) =
                 text.strip_prefix(XML_DIRECTIVE).and_then(|it| it.strip_suffix("-->"))
             else {
-                return (!rest.is_empty()).then(|| request(rest));
+                return (!rest.is_empty()).then(|| request(&rest));
             };
             let row = quick_xml::escape::unescape(directive)
                 .map_err(|error| Code::InvalidXml.because(error.to_string()));
             return Some(row.and_then(|row| csv::directive(&format!("{DIRECTIVE}{row}"))));
         }
-        match (csv::heading(text), self.kind) {
-            _ if line.has_mark(DIRECTIVE) => return Some(csv::directive(text)),
-            (Some(kind), _) if self.format == Format::Csv(None) => self.kind = Some(kind),
-            _ if !marks::is_data(line) || line.has_mark("sep=") => {}
-            (_, Some(kind)) => return Some(csv::row(kind, text)),
-            (_, None) => {
-                return Some(Err(
-                    Code::ParseFailed.because("no heading, such as # imsi, comes before it")
-                ));
-            }
+        if line.has_mark(DIRECTIVE) {
+            return Some(csv::directive(text));
         }
-        None
+        if marks::comment(text).is_some() {
+            self.take_heading(line);
+        }
+        (marks::is_data(line) && line.number > self.title_until).then(|| match &self.kind {
+            Ok(kind) => csv::row(*kind, text),
+            Err(why) => Err(Code::ParseFailed.because(why)),
+        })
+    }
+
+    /// A comment that may be meant as the heading of another kind leaves the rows under it with none.
+    fn take_heading(&mut self, line: &Line) {
+        let Some(kind) = csv::heading(&line.text) else {
+            if csv::starts_like_heading(&line.text).is_some_and(|kind| self.kind != Ok(kind)) {
+                self.kind =
+                    Err(format!("the heading in line {} names no one kind of record", line.number));
+            }
+            return;
+        };
+        self.kind = match self.format {
+            Format::Csv(Some(named)) if named != kind && !self.is_export => Err(format!(
+                "the heading in line {} says {kind}, but the file's name or format says {named}",
+                line.number
+            )),
+            _ => Ok(kind),
+        };
     }
 }
 
@@ -164,6 +204,10 @@ impl Reader for File {
             return found(start, Err(Code::ParseFailed.because("the line is too long").into()));
         }
         found(&line.text, write.map(|write| Box::new(write) as _).map_err(Into::into));
+    }
+
+    fn has_comments(&self) -> bool {
+        self.format == Format::Xml
     }
 
     fn end_mark(&self) -> Option<&'static str> {

@@ -3,6 +3,7 @@
 mod description;
 mod moves;
 mod reads;
+mod reversal;
 mod routes;
 mod rows;
 mod splits;
@@ -19,6 +20,7 @@ use crate::front::{Command, Failure};
 use crate::values::Keyword;
 pub(super) use moves::step_of_split;
 pub(super) use reads::{Found, read};
+pub(super) use reversal::reversals;
 use twins::Twins;
 
 /// What a request did or found.
@@ -35,6 +37,10 @@ impl Done {
     }
 }
 
+fn records(draft: &Draft) -> u64 {
+    Kind::ALL.iter().map(|kind| draft.rows(kind.table())).sum()
+}
+
 /// `is_restoring` lets it make a routing entity with no destination, as only an export can ask.
 fn apply(
     draft: &mut Draft,
@@ -42,8 +48,6 @@ fn apply(
     write: &Write,
     is_restoring: bool,
 ) -> Result<Done> {
-    let records =
-        |draft: &Draft| Kind::ALL.iter().map(|kind| draft.rows(kind.table())).sum::<u64>();
     let before = settings.sds_records_max.map(|limit| limit.0.max(records(draft)));
     let twins = Twins::of(draft, write)?;
     let mut done = match twins.as_ref().map_or(write, |twins| &twins.write) {

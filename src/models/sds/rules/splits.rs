@@ -126,7 +126,7 @@ fn check_dates(split: &Split, must_lie_ahead: bool) -> Result<()> {
     Err(Code::InvalidValue.because(why))
 }
 
-fn check_exchanges(tables: &dyn Read, key: &Key, split: &Split) -> Result<()> {
+pub(super) fn check_exchanges(tables: &dyn Read, key: &Key, split: &Split) -> Result<()> {
     if split.new_exchange(key)? == *key {
         return Err(Code::InvalidValue.because("the new NPA is the old one"));
     }

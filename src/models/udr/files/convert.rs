@@ -41,8 +41,12 @@ struct Converter<'a> {
 }
 
 /// Gives how many records there were. Its memory grows only with the number of pools.
-pub(crate) fn convert(input: impl Read, output: &mut dyn Write, options: Options) -> Result<u64> {
-    let (mut source, mut comments) = (Source::new(input)?, Comments::default());
+pub(crate) fn convert(
+    input: impl Read + Send,
+    output: &mut dyn Write,
+    options: Options,
+) -> Result<u64> {
+    let (mut source, mut comments) = (Source::of_stream(input)?, Comments::default());
     let mut converter = Converter {
         options,
         output,
@@ -58,7 +62,7 @@ pub(crate) fn convert(input: impl Read, output: &mut dyn Write, options: Options
             if let Some(mark) = NESTING_MARKS.iter().find(|mark| line.has_mark(mark)) {
                 writeln!(converter.output, "{mark}")?;
             }
-            let text = comments.strip(line.as_written());
+            let text = comments.strip(&line);
             ensure!(text.is_empty() || !line.too_long, "line {} is too long", line.number);
             ensure!(
                 !text.contains(char::REPLACEMENT_CHARACTER),
@@ -71,6 +75,7 @@ pub(crate) fn convert(input: impl Read, output: &mut dyn Write, options: Options
             }
         }
     }
+    comments.finish().map_err(anyhow::Error::msg)?;
     ensure!(!is_cut_short, "the file is an export that has been cut short");
     let mut later = converter.later.into_inner()?;
     later.rewind()?;

@@ -5,7 +5,7 @@ mod export;
 
 use super::code::Code;
 use super::command::Request;
-use crate::bulk::marks::{XML_END_MARK, XML_START_MARK};
+use crate::bulk::marks::{XML_END_MARK, own_format};
 use crate::bulk::{Exporter, Reader};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
@@ -27,9 +27,11 @@ pub(crate) fn reader(
     name: &str,
     start: &[Line],
 ) -> Option<Result<Box<dyn Reader>, String>> {
-    let is_marked = |format| {
-        start.first().is_some_and(|line| line.has_mark(&format!("{XML_START_MARK}{format}")))
-    };
+    let own = own_format(start);
+    let is_marked = |format: &str| own.is_some_and(|own| own.eq_ignore_ascii_case(format));
+    if options.format.is_empty() && own.is_some() && !is_marked("exml") && !is_marked("ixml") {
+        return None;
+    }
     if is_marked("exml") || start.iter().take(2).any(is_record) {
         return Some(Err(
             "the file is an export of UDR; make it a file to import with `pdba convert`".into(),
@@ -88,7 +90,7 @@ impl Reader for File {
         let command = |request| -> Box<dyn Command> {
             if may_nest { Box::new(Nesting(request)) } else { Box::new(request) }
         };
-        match self.comments.strip(line.as_written()) {
+        match self.comments.strip(line) {
             "" => {}
             text if line.too_long => found(
                 &text[..text.floor_char_boundary(120)],
@@ -96,6 +98,10 @@ impl Reader for File {
             ),
             text => found(text, Request::parse(text).map(command).map_err(Into::into)),
         }
+    }
+
+    fn has_comments(&self) -> bool {
+        true
     }
 
     fn end_mark(&self) -> Option<&'static str> {

@@ -3,6 +3,7 @@
 mod entities;
 mod pools;
 mod restore;
+mod reversal;
 mod storing;
 
 use super::code::{Code, Result};
@@ -19,6 +20,7 @@ use crate::front::{Command, Failure};
 use crate::proto::v1::Profile;
 use crate::proto::v1::profile::Field;
 use crate::values::Keyword;
+pub(super) use reversal::reversals;
 
 impl Command for Request {
     fn execute(

@@ -1,21 +1,22 @@
-//! Running one import from where it stands: one thread parses, ahead of the writer that applies.
+//! Applying a job's steps: one thread makes them, ahead of the writer that applies them.
 
 use std::mem::take;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
 
-use super::ledger::{self, DEFERRED, Entry};
-use super::source::{self, Source};
-use super::step::{CommandNumber, Piece, Run};
-use super::{Error, Jobs, Reader, Result};
+use super::step::{CommandNumber, Piece, Run, Task};
+use crate::bulk::ledger::Entry;
+use crate::bulk::{Error, Jobs, Result};
 use crate::engine::store::blocking;
 use crate::engine::txn::{
-    Author, Barrier, Demand, DryRun, Engine, LockHolder, Refused, WriteGuard, Writer,
+    Author, Barrier, Demand, DryRun, LockHolder, Refused, WriteGuard, Writer,
 };
+use crate::front::Failure;
 use crate::front::settings::Settings;
 use crate::process::{faults, memory};
 use crate::proto::v1::ImportOptions;
+use crate::proto::v1::job::Work;
 use crate::text::printable;
 
 const PIECES_AHEAD: usize = 2;
@@ -23,50 +24,28 @@ const PIECES_AHEAD: usize = 2;
 const LOCK_WAIT: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(200);
 
-/// Gathers the commands that are still to do into pieces.
-struct Feeder {
+/// Gathers the steps that are still to do into pieces.
+pub(super) struct Sender {
     job: u64,
-    done: CommandNumber,
+    pub done: CommandNumber,
     piece: Piece,
     pieces: mpsc::Sender<Piece>,
 }
 
-type Feed = fn(&mut Feeder, &Engine, &Entry, &mut dyn Reader) -> Result<()>;
-
-impl Feeder {
-    fn file(&mut self, engine: &Engine, entry: &Entry, reader: &mut dyn Reader) -> Result<()> {
-        let mut source = Source::of(engine, entry)?;
-        while let Some(lines) = source.next()? {
-            for line in lines {
-                let mut index = 0;
-                reader.read(&line, &mut |text, command| {
-                    let position = CommandNumber::new(line.number, index);
-                    index += 1;
-                    if position > self.done {
-                        self.piece.push(position, text, command);
-                    }
-                });
-                self.send_if_full()?;
-            }
+impl Sender {
+    pub fn push(
+        &mut self,
+        position: CommandNumber,
+        line: u64,
+        text: &str,
+        task: std::result::Result<Task, Failure>,
+    ) {
+        if position > self.done {
+            self.piece.push(position, line, text, task);
         }
-        Ok(())
     }
 
-    fn deferred(&mut self, engine: &Engine, _: &Entry, reader: &mut dyn Reader) -> Result<()> {
-        for row in ledger::rows(&engine.committed(), DEFERRED, self.job, self.done.0 + 1) {
-            let (key, value) = row?;
-            let text = String::from_utf8_lossy(&value);
-            self.piece.push(
-                CommandNumber(ledger::number_of(&key)),
-                &text,
-                reader.read_deferred(&text),
-            );
-            self.send_if_full()?;
-        }
-        Ok(())
-    }
-
-    fn send_if_full(&mut self) -> Result<()> {
+    pub fn send_if_full(&mut self) -> Result<()> {
         if self.piece.is_full() || self.pieces.is_closed() { self.send() } else { Ok(()) }
     }
 
@@ -75,11 +54,11 @@ impl Feeder {
     }
 }
 
-struct Import<'a> {
+pub(super) struct Applier<'a> {
     jobs: &'a Jobs,
     entry: Entry,
     options: ImportOptions,
-    position: CommandNumber,
+    pub position: CommandNumber,
     /// The write lock, while a blocking import has it.
     held: Option<WriteGuard>,
     /// Where a dry run's changes go.
@@ -87,49 +66,32 @@ struct Import<'a> {
     last_write: Option<Barrier>,
 }
 
-/// Returns once every line is done, and as durable as the cluster's setting asks.
-pub(super) async fn run(jobs: &Jobs, entry: Entry) -> Result<()> {
-    let (id, (options, _)) = (entry.job.id, entry.reading());
-    let position = CommandNumber(entry.rest.position);
-    if options.dry_run && position != CommandNumber::default() {
-        return Err(Error::Invalid("a dry run cannot resume; start it again".into()));
+impl<'a> Applier<'a> {
+    pub async fn new(jobs: &'a Jobs, entry: Entry) -> Result<Self> {
+        let (options, position) = (entry.reading().0, CommandNumber(entry.rest.position));
+        let dry_run = if options.dry_run { Some(jobs.engine.dry_run().await?) } else { None };
+        Ok(Self { jobs, entry, options, position, held: None, dry_run, last_write: None })
     }
-    let (formats, engine, surveyed) = (jobs.formats, jobs.engine.clone(), entry.clone());
-    let (mut reader, lines) = blocking(move || source::survey(formats, &engine, &surveyed)).await?;
-    let remark = reader.remark();
-    let count = jobs.change(id, move |entry, _| {
-        (entry.job.lines, entry.job.remark) = (lines, remark);
-        Ok(())
-    });
-    let entry = count.await?;
-    let dry_run = if options.dry_run { Some(jobs.engine.dry_run().await?) } else { None };
-    let mut import =
-        Import { jobs, entry, options, position, held: None, dry_run, last_write: None };
-    if !position.is_deferred() {
-        reader = import.apply_all(reader, Feeder::file).await?;
-        import.wait_until(Demand::committed).await?;
-    }
-    import.apply_all(reader, Feeder::deferred).await?;
-    if import.last_write.is_none() && import.entry.job.level > 0 {
-        import.last_write = Some(import.lock().await?.run(|writer| writer.barrier()).await?);
-    }
-    import.held = None;
-    import.wait_until(|demand| demand).await
-}
 
-impl Import<'_> {
-    async fn apply_all(
+    /// Returns once all that the job has done is as durable as the cluster's setting asks.
+    pub async fn finish(mut self) -> Result<()> {
+        if self.last_write.is_none() && self.entry.job.level > 0 {
+            self.last_write = Some(self.lock().await?.run(|writer| writer.barrier()).await?);
+        }
+        self.held = None;
+        self.wait_until(|demand| demand).await
+    }
+
+    pub async fn apply_all<T: Send + 'static>(
         &mut self,
-        mut reader: Box<dyn Reader>,
-        feed: Feed,
-    ) -> Result<Box<dyn Reader>> {
+        make: impl FnOnce(&mut Sender) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (pieces, mut parsed) = mpsc::channel(PIECES_AHEAD);
-        let (engine, entry) = (self.jobs.engine.clone(), self.entry.clone());
-        let mut feeder =
-            Feeder { job: entry.job.id, done: self.position, piece: Piece::default(), pieces };
+        let mut sender =
+            Sender { job: self.entry.job.id, done: self.position, piece: Piece::default(), pieces };
         let parse = blocking(move || {
-            feed(&mut feeder, &engine, &entry, &mut *reader)?;
-            feeder.send().map(|()| reader)
+            let made = make(&mut sender)?;
+            sender.send().map(|()| made)
         });
         let apply = async {
             while let Some(piece) = self.while_idle(parsed.recv()).await? {
@@ -155,7 +117,7 @@ impl Import<'_> {
         }
     }
 
-    async fn apply(&mut self, mut run: Run) -> Result<()> {
+    async fn apply(&mut self, run: Run) -> Result<()> {
         let id = self.entry.job.id;
         memory::wait_for_room().await;
         let Some(mut dry_run) = self.dry_run.take() else {
@@ -163,14 +125,7 @@ impl Import<'_> {
         };
         let settings = self.jobs.settings.get();
         let try_out = blocking(move || {
-            let mut outcomes = Vec::new();
-            while let Some((changes, outcome)) = run.next_txn(&settings, |changes, command| {
-                dry_run.attempt(changes, |draft| command.execute(draft, &settings))
-            })? {
-                dry_run.commit(changes)?;
-                outcomes.push(outcome);
-            }
-            Result::Ok((dry_run, outcomes))
+            run.try_out(&mut dry_run, &settings).map(|outcomes| (dry_run, outcomes))
         });
         let (dry_run, outcomes) = try_out.await?;
         self.dry_run = Some(dry_run);
@@ -185,9 +140,13 @@ impl Import<'_> {
         self.jobs.front.meters.imported.inc_by(run.len() as u64);
         loop {
             let (guard, settings) = (self.lock().await?, self.jobs.settings.get());
-            let (author, name) = (self.entry.actor().into(), printable(&self.entry.job.name));
+            let what = match self.entry.job.work {
+                Some(Work::Undo(undo)) => format!("undo job {}, levels", undo.job),
+                _ => format!("import {}, lines", printable(&self.entry.job.name)),
+            };
+            let author = self.entry.actor().into();
             let sequence = move |writer: &mut Writer| {
-                (sequence(writer, &settings, (id, &name), &author, &mut run), run)
+                (sequence(writer, &settings, (id, &what), &author, &mut run), run)
             };
             let barrier;
             (barrier, run) = guard.run(sequence).await?;
@@ -225,7 +184,7 @@ impl Import<'_> {
         Ok(guard)
     }
 
-    async fn wait_until(&mut self, demand: fn(Demand) -> Demand) -> Result<()> {
+    pub async fn wait_until(&mut self, demand: fn(Demand) -> Demand) -> Result<()> {
         while let Some(barrier) = &self.last_write
             && let Err(refused) =
                 barrier.for_read().wait(demand(self.jobs.settings.get().demand())).await
@@ -248,19 +207,18 @@ impl Import<'_> {
 fn sequence(
     writer: &mut Writer,
     settings: &Settings,
-    (job, name): (u64, &str),
+    (job, what): (u64, &str),
     author: &Author,
     run: &mut Run,
 ) -> Result<Barrier> {
-    while let Some((mut changes, outcome)) = run.next_txn(settings, |changes, command| {
-        writer.attempt(changes, |draft| command.execute(draft, settings))
+    while let Some((mut changes, outcome)) = run.next_txn(settings, |changes, task| {
+        writer.attempt(changes, |draft| task.execute(draft, settings))
     })? {
-        let level = (changes.commands() > 0).then(|| writer.level() + 1);
+        let level = (changes.carried_bytes() > 0).then(|| writer.level() + 1);
         let lines = outcome.lines();
         writer.attempt(&mut changes, |draft| outcome.record(draft, job, level))?;
         if level.is_some() {
-            changes
-                .note(author, &format!("import {name}, lines {} to {}", lines.first, lines.last));
+            changes.note(author, &format!("{what} {} to {}", lines.first, lines.last));
             writer.commit(changes);
         } else {
             writer.commit_system(changes);

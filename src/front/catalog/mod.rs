@@ -1,13 +1,22 @@
-//! Records of any data model as labelled text, for the console, the command log and `pdba records`.
+//! Records of any data model as labelled text, for the console, the command log, feeds and `pdba records`.
 
+mod field;
+mod reversal;
+
+use std::fmt;
 use std::ops::Range;
 
 use bytes::Bytes;
 
 use super::Parsed;
 use crate::engine::store::{self, KeyPattern, Read, Table};
+use crate::engine::txn::Draft;
+use crate::front::Failure;
+use crate::proto::internal::past::Change;
 use crate::proto::v1::{Record, RecordKind, record, record_kind};
-use crate::values::keywords;
+use crate::values::{Number, Span, keywords};
+pub(crate) use field::{Field, Form, field};
+pub(crate) use reversal::{Reversal, tied};
 
 keywords! { Action { Add = "add", Change = "change", Delete = "delete" } }
 
@@ -17,61 +26,6 @@ pub(crate) struct Kind {
     pub title: &'static str,
     pub table: Table,
     pub fields: &'static [&'static [Field]],
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Field {
-    pub label: &'static str,
-    help: &'static str,
-    pub is_key: bool,
-    pub is_fixed: bool,
-    is_name: bool,
-    is_checked: bool,
-    default: &'static str,
-    pub choices: &'static [&'static str],
-}
-
-pub(crate) const fn field(label: &'static str, help: &'static str) -> Field {
-    Field {
-        label,
-        help,
-        is_key: false,
-        is_fixed: false,
-        is_name: false,
-        is_checked: false,
-        default: "",
-        choices: &[],
-    }
-}
-
-impl Field {
-    pub const fn key(self) -> Self {
-        Self { is_key: true, ..self }
-    }
-
-    /// It can be given only when its record is added.
-    pub const fn fixed(self) -> Self {
-        Self { is_fixed: true, ..self }
-    }
-
-    /// Any one such field is enough to name its record.
-    pub const fn name(self) -> Self {
-        Self { is_name: true, ..self }
-    }
-
-    /// A delete may give it too, and the record must then have that value.
-    pub const fn checked(self) -> Self {
-        Self { is_checked: true, ..self }
-    }
-
-    /// For a key that may be left out.
-    pub const fn or(self, default: &'static str) -> Self {
-        Self { default, ..self }
-    }
-
-    pub const fn of(self, choices: &'static [&'static str]) -> Self {
-        Self { choices, ..self }
-    }
 }
 
 type RowTest = dyn Fn(&[u8], &Bytes) -> bool + Send;
@@ -117,6 +71,35 @@ pub(crate) trait Catalog: Sync {
         action: Action,
         fields: &[(Field, &str)],
     ) -> Result<(String, Parsed), String>;
+
+    /// For a kind with a fixed field or a list: makes the record just as given, whether or not it exists.
+    fn replace(&self, kind: &Kind, fields: &[(Field, &str)]) -> Result<Parsed, String> {
+        self.edit(kind, Action::Add, fields).map(|(_, command)| command)
+    }
+
+    /// The key of the row that a record with these fields has. `None` if they are not valid.
+    fn row_of(&self, kind: &Kind, fields: &[(Field, &str)]) -> Option<Vec<u8>>;
+
+    /// The record that these fields name.
+    fn named(
+        &self,
+        tables: &dyn Read,
+        kind: &Kind,
+        fields: &[(Field, &str)],
+    ) -> store::Result<Option<Record>>;
+
+    /// If the range that holds `number` is nested, makes plain ranges of it and of all that it is nested with.
+    /// It gives each of those, with the range that it was a part of.
+    fn flatten(
+        &self,
+        _draft: &mut Draft,
+        _number: Number,
+    ) -> Result<Vec<[Span<Number>; 2]>, Failure> {
+        Ok(Vec::new())
+    }
+
+    /// For those of a transaction's changes that are to its own tables.
+    fn reversals(&self, changes: &[Change]) -> store::Result<Vec<Reversal>>;
 }
 
 /// Those of all data models.
@@ -151,6 +134,12 @@ impl Kind {
         self.fields.iter().copied().flatten().copied()
     }
 
+    /// Whether its first two fields are the ends of a range. Its rows are keyed by the second.
+    pub fn is_range(&self) -> bool {
+        self.all_fields().take(2).filter(|field| field.is_key && field.form != Form::Text).count()
+            == 2
+    }
+
     pub fn describe(&self, count: u64) -> RecordKind {
         let describe = |field: Field| record_kind::Field {
             label: field.label.into(),
@@ -182,8 +171,7 @@ impl Kind {
             // Its catalog refuses every edit, and says why.
             return Ok(Vec::new());
         }
-        let bare = |label: &str| label.replace(['_', '-'], "").to_ascii_lowercase();
-        let is_named = |it: &record::Field, field: Field| bare(&it.label) == bare(field.label);
+        let is_named = |it: &record::Field, field: Field| field.is_named(&it.label);
         if let Some(unknown) =
             given.iter().find(|it| !self.all_fields().any(|field| is_named(it, field)))
         {
@@ -222,11 +210,22 @@ impl Record {
         let fields = fields.map(|(label, value)| record::Field { label: label.into(), value });
         Self { kind: kind.into(), fields: fields.collect() }
     }
+
+    /// Empty if it has none.
+    pub(crate) fn value(&self, label: &str) -> &str {
+        self.fields.iter().find(|field| field.label == label).map_or("", |field| &field.value)
+    }
+}
+
+impl fmt::Display for Record {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let fields = self.fields.iter().map(|field| format!("{} {}", field.label, field.value));
+        write!(f, "{}: {}", self.kind, Vec::from_iter(fields).join(", "))
+    }
 }
 
 /// The keys of a table of numbers that start with these hex digits.
 pub(crate) fn numbers_starting_with(table: Table, digits: &str) -> Vec<Range<Vec<u8>>> {
-    use crate::values::Number;
     let key = |number: Number| table.key(&number.bits().to_be_bytes());
     let of_length = |length: usize| {
         let [first, last] = [format!("{digits:0<length$}"), format!("{digits:f<length$}")];
