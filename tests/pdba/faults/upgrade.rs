@@ -31,9 +31,18 @@ fn is_whole(mut node: Node, sample: &Path) {
                 .map(String::from),
         )
     };
-    for format in ["pdbi", "sds-csv", "exml"] {
+    let both = |format: &str| {
         let expected = std::fs::read_to_string(sample.join(format!("export.{format}"))).unwrap();
-        assert_eq!(records(node.cli(&["export", "--format", format]).ok()), records(expected));
+        [node.cli(&["export", "--format", format]).ok(), expected].map(records)
+    };
+    for [found, expected] in ["pdbi", "sds-csv"].map(both) {
+        assert_eq!(found, expected);
+    }
+    // A later release may show more of EPAP's data in UDR's export, and never less.
+    let [found, expected] = both("exml").map(|records| records.concat());
+    let mut elements = found.split('<');
+    for element in expected.split('<') {
+        assert!(elements.any(|it| it == element), "<{element} is missing from {found}");
     }
     assert!(node.cli(&["history", "447700900101"]).ok().contains("dlt_sub(dn 447700900101)"));
     assert!(node.cli(&["user", "list"]).ok().contains("night-shift"));
