@@ -10,6 +10,7 @@ static PARSER: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSE
     Ok("pdbi") => fuzz::pdbi,
     Ok("sds") => fuzz::sds,
     Ok("udr") => fuzz::udr,
+    Ok("feed") => fuzz::feed,
     Ok("text") => fuzz::text,
     Ok("settings") => fuzz::settings,
     Ok("backup") => fuzz::backup,

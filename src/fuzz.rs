@@ -1,12 +1,13 @@
 //! What `make fuzz` does with its input, for each parser of ours. Only fuzzing and test builds have it.
 
+use std::io::Write;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
 use prost::Message;
 use tempfile::TempDir;
 
-use crate::bulk::{Formats, LINE_BYTES_MAX};
+use crate::bulk::{Content, Feed, Formats, LINE_BYTES_MAX, guess};
 use crate::dsm::Copy;
 use crate::engine::store::{Head, Store, Tallies, View, backup};
 use crate::engine::txn::{Changes, Draft};
@@ -15,7 +16,7 @@ use crate::front::{Command, Parsed};
 use crate::models::{self, Question, convert};
 use crate::net::{self, Named};
 use crate::proto::v1::question::About;
-use crate::proto::v1::{Equipment, ImportOptions, Rows};
+use crate::proto::v1::{self as pb, Equipment, ImportOptions, Rows};
 use crate::text::Lines;
 use crate::text::xml::Element;
 use crate::values::Number;
@@ -91,6 +92,19 @@ pub fn udr(input: &[u8]) {
         assert!(!command.and_then(attempt).is_err_and(|failure| failure.is_node_fault));
     };
     lines.iter().for_each(|line| reader.read(line, &mut run));
+}
+
+/// A feed, a NUL and a file for it, in any container.
+pub fn feed(input: &[u8]) {
+    let (text, file) = input.split_at(input.iter().position(|byte| *byte == 0).unwrap_or(0));
+    let mut saved = tempfile::tempfile().expect("there is room for a file");
+    saved.write_all(file.strip_prefix(&[0]).unwrap_or(file)).expect("it takes what is written");
+    let Ok(content) = Content::of_file(saved, "file", None) else { return };
+    _ = guess(&content);
+    let source = pb::Feed { text: String::from_utf8_lossy(text).into(), ..Default::default() };
+    if let Ok(feed) = Feed::parse(&source, models::catalogs()) {
+        _ = feed.read_through(&content);
+    }
 }
 
 /// A text file, which must read the same in whatever pieces it comes. The first byte is their size.
@@ -171,7 +185,7 @@ mod tests {
                 for _ in 0..input.len().min(3) {
                     let place = random.random_range(0..input.len());
                     input[place] = random.random();
-                    [pdbi, sds, udr, text, settings, backup, rows]
+                    [pdbi, sds, udr, feed, text, settings, backup, rows]
                         .iter()
                         .for_each(|target| target(&input));
                 }

@@ -36,6 +36,8 @@ use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::text::Line;
 pub(crate) use chore::{Chore, Chores, Progress};
 pub(crate) use export::Mode;
+#[cfg(any(test, fuzzing))]
+pub(crate) use feed::Feed;
 pub(crate) use feed::{guess, table_files};
 pub(crate) use jobs::Jobs;
 pub(crate) use source::{Content, Packer, Source};

@@ -133,6 +133,15 @@ impl Feed {
         Rows::open(content, &self.layout, self.templates.columns())
     }
 
+    #[cfg(any(test, fuzzing))]
+    pub fn read_through(&self, content: &super::Content) -> Result<()> {
+        let mut rows = self.rows(content)?;
+        while let Some(row) = rows.next()? {
+            row.ok().map(|row| self.ask(row, "2027-01-31")).transpose()?;
+        }
+        Ok(())
+    }
+
     fn given<'a>(&self, values: &'a [String]) -> Vec<(Field, &'a str)> {
         self.fields.iter().copied().zip(values.iter().map(String::as_str)).collect()
     }
