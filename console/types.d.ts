@@ -27,12 +27,13 @@ interface Entry {
 }
 interface Job {
   id: number; name: string; state: number; problem: string; routine: string; remark: string;
-  work: { import?: { dry_run: boolean }; export?: object; chore?: string } | null;
+  work: { import?: { dry_run: boolean }; undo?: { dry_run: boolean }; export?: object; chore?: string } | null;
   created: number; bytes: number; lines: number; lines_done: number; succeeded: number; failed: number;
+  tally: Record<string, number> | null; preview: string[]; missing_keys: string[];
 }
 interface Failure { line: number; code: number; name: string; description: string; text: string }
 interface Routine {
-  name: string; place: { location: string }; problem: string; paused: boolean;
+  name: string; place: { location: string }; problem: string; paused: boolean; passed_over: string[];
   work: { watch?: { interval_s: number }; schedule?: { cron: string; next_run: number } };
 }
 interface Setting { name: string; value: string; default: string; help: string }

@@ -14,6 +14,7 @@ mod redis;
 mod report;
 mod scale;
 mod sites;
+mod sync;
 #[path = "../../src/bench/tally.rs"]
 mod tally;
 
@@ -41,7 +42,7 @@ fn main() -> Result<()> {
         COMPARED
             .map(|(name, _)| name)
             .into_iter()
-            .chain(["models", "sites"])
+            .chain(["models", "sites", "sync"])
             .chain(SIZES.map(|(name, _)| name)),
     );
     let asked = Vec::from_iter(std::env::args().skip(1));
@@ -68,6 +69,9 @@ fn main() -> Result<()> {
     }
     if is_wanted("sites") {
         process::noting_theft(sites::run)?;
+    }
+    if is_wanted("sync") {
+        process::noting_theft(sync::run)?;
     }
     scale::run(&Vec::from_iter(SIZES.iter().filter(|(name, _)| is_wanted(name)).map(|it| it.1)))
 }

@@ -62,6 +62,19 @@ fn import_and_export(browser: &Browser, node: &Node) {
     assert!(!browser.has("img[src=x]"));
     browser.click("Close");
 
+    let feed = std::path::absolute("deploy/feeds/ru-full.toml").unwrap();
+    let dump = std::path::absolute("tests/samples/feeds/ru-full.zip").unwrap();
+    browser.click("Import…");
+    browser.type_in("file", dump.to_str().unwrap());
+    browser.type_in("feed", feed.to_str().unwrap());
+    browser.click("Import");
+    browser.comes_to_show("line 2: dn: dn 79991230001, rn D5011");
+    assert!(node.connect().ask("rtrv_sub(dn 79991230001)").contains("rc 1013"));
+    browser.click("Import it");
+    eventually("it is imported", || {
+        node.connect().ask("rtrv_sub(dn 79991230001)").contains("d5011").then_some(())
+    });
+
     browser.click_within("", "Export…");
     browser.click("Export");
     eventually("the export is saved", || {

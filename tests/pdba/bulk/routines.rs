@@ -5,8 +5,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use super::{gzip, job_where, json, ports, stalling, stalling_cluster};
-use crate::harness::{Node, eventually, pdba, run};
+use super::{gzip, job_where, json, ports, records, stalling, stalling_cluster};
+use crate::harness::{Cluster, Node, eventually, pdba, run};
 
 fn folder(node: &Node, name: &str) -> (PathBuf, String) {
     fs::create_dir(node.path(name)).unwrap();
@@ -32,6 +32,16 @@ pub(super) fn let_it_look(folder: &Path) {
     log_of(folder, &name);
 }
 
+fn write_aged(folder: &Path, name: &str, content: &[u8], age_s: u64) {
+    let unfinished = folder.with_file_name("unfinished");
+    fs::write(&unfinished, content).unwrap();
+    File::open(&unfinished)
+        .unwrap()
+        .set_modified(SystemTime::now() - Duration::from_secs(age_s))
+        .unwrap();
+    fs::rename(unfinished, folder.join(name)).unwrap();
+}
+
 fn imports_of(node: &Node, name: &str) -> usize {
     json(node, "jobs").iter().filter(|job| job["file"] == name).count()
 }
@@ -42,12 +52,7 @@ fn a_watch_takes_whole_files_the_oldest_first() {
     let (inbox, place) = folder(&node, "inbox");
     fs::write(inbox.join("a.pdbi.gz"), gzip(b"upd_sub(dn 10001, rn 2)\ndlt_sub(dn 10009)"))
         .unwrap();
-    fs::write(inbox.join("b.csv"), "dn,rn\n10001,1\n").unwrap();
-    File::open(inbox.join("b.csv"))
-        .unwrap()
-        .set_modified(SystemTime::now() - Duration::from_secs(60))
-        .unwrap();
-    fs::write(inbox.join("sheet.xlsx"), b"PK\x03\x04").unwrap();
+    write_aged(&inbox, "b.csv", b"dn,rn\n10001,1\n", 60);
     for name in [".hidden", "c.part", "c.TMP"] {
         fs::write(inbox.join(name), "ent_sub(dn 10008)").unwrap();
     }
@@ -59,12 +64,19 @@ fn a_watch_takes_whole_files_the_oldest_first() {
     assert!(
         log_of(&inbox, "a.pdbi.gz").contains("dlt_sub(dn 10009)\n[error 1013 NOT_FOUND : line 2]")
     );
-    let refused = log_of(&inbox, "sheet.xlsx");
-    assert!(
-        refused.contains("spreadsheet") && refused.contains("Interrupted (0 of 0)"),
-        "{refused}"
-    );
-    let_it_look(&inbox);
+    eventually("it names all that it has not taken", || {
+        let passed_over = json(&node, "watch")[0]["passed_over"].to_string();
+        [
+            ".hidden: its name",
+            "c.part",
+            "c.TMP",
+            "link: it is a link",
+            "open.csv: it is still being written",
+        ]
+        .iter()
+        .all(|it| passed_over.contains(it))
+        .then_some(())
+    });
     assert_eq!(node.export()[2..], ["ent_sub(dn 10001, rn 2)"]);
 
     unfinished.write_all(b"01\n").unwrap();
@@ -78,6 +90,64 @@ fn a_watch_takes_whole_files_the_oldest_first() {
     node.import("ent_sub(dn 10003)");
     fs::write(inbox.join("early"), "dlt_sub(dn 10003)").unwrap();
     eventually("it is taken", || log_of(&inbox, "early").contains("Successful: 1").then_some(()));
+}
+
+#[test]
+fn a_file_that_fails_holds_up_later_ones_and_a_late_one_is_refused() {
+    let node = Node::started();
+    let (inbox, place) = folder(&node, "inbox");
+    let monday = gzip(b"dn,rn\n10001,1\n10002,1\n");
+    write_aged(&inbox, "monday", &monday[..monday.len() - 9], 100);
+    write_aged(&inbox, "tuesday", b"dn,rn\n10001,2\n", 50);
+    node.cli(&["watch", "add", "inbox", &place, "--interval", "1", "--update"]).ok();
+    eventually("it is held up", || {
+        json(&node, "watch")[0]["problem"].as_str()?.contains("monday has failed").then_some(())
+    });
+    assert_eq!(imports_of(&node, "tuesday"), 0);
+
+    write_aged(&inbox, "monday", &monday, 0);
+    log_of(&inbox, "tuesday");
+    write_aged(&inbox, "sunday", b"dn,rn\n10001,3\n", 200);
+    assert!(log_of(&inbox, "sunday").contains("would undo the changes of a later file"));
+    assert_eq!(records(&node), ["ent_sub(dn 10001, rn 2)", "ent_sub(dn 10002, rn 1)"]);
+}
+
+#[test]
+fn a_file_that_has_come_again_is_a_new_one() {
+    let node = Node::started();
+    let (inbox, place) = folder(&node, "inbox");
+    node.cli(&["watch", "add", "inbox", &place, "--interval", "1"]).ok();
+    for age_s in [10, 0] {
+        write_aged(&inbox, "batch", b"ent_sub(dn 10001, rn 1)\n", age_s);
+        assert!(log_of(&inbox, "batch").contains("Successful: 1 "));
+        node.import("dlt_sub(dn 10001)");
+        ["batch", "batch.log"].iter().for_each(|name| fs::remove_file(inbox.join(name)).unwrap());
+    }
+}
+
+#[test]
+fn a_watch_keeps_a_feed_for_each_kind_of_file_through_a_failover() {
+    let mut cluster = Cluster::started(3);
+    let (inbox, place) = folder(&cluster[1], "inbox");
+    let feeds = [
+        "--feed",
+        "All_*=deploy/feeds/ru-full.toml",
+        "--feed",
+        "Return_*=deploy/feeds/ru-return.toml",
+    ];
+    cluster[1]
+        .cli(&[&["watch", "add", "inbox", &place, "--interval", "1"], &feeds[..]].concat())
+        .ok();
+    cluster[0].kill();
+    write_aged(&inbox, "Other", b"ent_sub(dn 10001)", 30);
+    write_aged(&inbox, "all_1.zip", &fs::read("tests/samples/feeds/ru-full.zip").unwrap(), 20);
+    write_aged(&inbox, "Return_1", &fs::read("tests/samples/feeds/ru-return.csv").unwrap(), 10);
+    assert!(log_of(&inbox, "Return_1").contains("0 added, 0 changed, 1 removed, 1 unchanged"));
+    let node = &cluster[cluster.active()];
+    assert_eq!(records(node), ["ent_sub(dn 79991230001, rn d5011)"]);
+    eventually("the other is named", || {
+        node.cli(&["watch"]).ok().contains("has not taken Other: no feed's pattern").then_some(())
+    });
 }
 
 #[test]
