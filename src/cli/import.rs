@@ -128,7 +128,7 @@ impl Import {
                 if !import.job.has_ended() {
                     return Ok(Ok(followed?));
                 }
-                super::jobs::write_log(&mut import.calls, import.job.id, log).await?;
+                write_log(&mut import.calls, import.job.id, log).await?;
                 Ok(followed)
             });
             logged.await?
@@ -159,6 +159,27 @@ pub(super) async fn follow(nodes: &Nodes, name: &str, job: Job) -> anyhow::Resul
         () = stop => Err(running.cancel().await),
         all_good = running.follow() => Ok((running.job.clone(), all_good?)),
     }
+}
+
+/// The log as far as the job has come.
+pub(super) async fn write_log(
+    calls: &mut JobCalls,
+    id: u64,
+    output: &mut dyn Write,
+) -> anyhow::Result<()> {
+    let (job, mut failures) = calls.get(id, 0).await?;
+    anyhow::ensure!(
+        matches!(job.work, Some(Work::Import(_) | Work::Chore(_) | Work::Undo(_))),
+        "job {id} is no import, and has no log"
+    );
+    output.write_all(log::start(&job).as_bytes())?;
+    let mut seen = 0;
+    while !failures.is_empty() {
+        output.write_all(log::failures(&failures).as_bytes())?;
+        seen += failures.len() as u64;
+        failures = if seen < job.failed { calls.get(id, seen).await?.1 } else { Vec::new() };
+    }
+    Ok(output.write_all(log::end(&job).as_bytes())?)
 }
 
 struct Running<'a> {

@@ -1,12 +1,10 @@
 //! `pdba jobs`.
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{Args, Subcommand};
 
 use super::{import, say, table, time};
-use crate::bulk::log;
 use crate::client::{self, JobCalls, Nodes};
 use crate::net::describe;
 use crate::proto::v1::job::{State, Work};
@@ -110,27 +108,6 @@ fn row(job: &Job) -> [String; 8] {
     ]
 }
 
-/// The log as far as the job has come.
-pub(super) async fn write_log(
-    calls: &mut JobCalls,
-    id: u64,
-    output: &mut dyn Write,
-) -> anyhow::Result<()> {
-    let (job, mut failures) = calls.get(id, 0).await?;
-    anyhow::ensure!(
-        matches!(job.work, Some(Work::Import(_) | Work::Chore(_) | Work::Undo(_))),
-        "job {id} is no import, and has no log"
-    );
-    output.write_all(log::start(&job).as_bytes())?;
-    let mut seen = 0;
-    while !failures.is_empty() {
-        output.write_all(log::failures(&failures).as_bytes())?;
-        seen += failures.len() as u64;
-        failures = if seen < job.failed { calls.get(id, seen).await?.1 } else { Vec::new() };
-    }
-    Ok(output.write_all(log::end(&job).as_bytes())?)
-}
-
 /// Says whether every record has gone back.
 async fn undo(nodes: &Nodes, job: u64, is_sure: bool) -> anyhow::Result<bool> {
     let run = async |dry_run| {
@@ -167,7 +144,8 @@ impl Jobs {
                 vec![jobs.cancel_job(CancelJobRequest { id }).await.map_err(describe)?.into_inner()]
             }
             Action::Log { id } => {
-                write_log(&mut JobCalls::open(nodes).await?, id, &mut std::io::stdout()).await?;
+                import::write_log(&mut JobCalls::open(nodes).await?, id, &mut std::io::stdout())
+                    .await?;
                 return Ok(ExitCode::SUCCESS);
             }
             Action::Undo { id, yes } => return Ok(super::exit_code(undo(nodes, id, yes).await?)),

@@ -94,7 +94,11 @@ impl Feed {
         let (mut all, mut routes) = (Vec::with_capacity(self.fields.len()), None);
         for (place, field) in self.fields.iter().enumerate() {
             let is_needed = !deletes || field.is_key || field.is_name || field.is_list;
-            let text = if is_needed { context.render(Part::Field(place))? } else { String::new() };
+            let text = if is_needed {
+                context.render_as(Part::Field(place), field.is_key || field.is_route)?
+            } else {
+                String::new()
+            };
             if field.is_route && !deletes {
                 *routes.get_or_insert(0) += usize::from(!text.trim().is_empty());
             }
@@ -140,6 +144,11 @@ impl Feed {
             row.ok().map(|row| self.ask(row, "2027-01-31")).transpose()?;
         }
         Ok(())
+    }
+
+    /// Whether one of its rows may take an item from the record of another.
+    pub(super) fn gives_lists(&self) -> bool {
+        self.fields.iter().any(|field| field.is_list)
     }
 
     fn given<'a>(&self, values: &'a [String]) -> Vec<(Field, &'a str)> {

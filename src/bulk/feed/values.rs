@@ -4,6 +4,7 @@ use crate::front::catalog::{Field, Form, Kind};
 use crate::text::{cells, excerpt, typed};
 
 const VALUE_BYTES_MAX: usize = 4096;
+const NO_VALUE: [&str; 8] = ["null", "\\N", "-", "--", "n/a", "nan", "nil", "?"];
 const IMEI_DIGITS: usize = 14;
 
 /// The error says what is wrong with it.
@@ -24,6 +25,9 @@ pub(super) fn clean(kind: &Kind, field: &Field, text: String) -> Result<String, 
             return Err(format!("the row gives no {label}"));
         }
         () if text.is_empty() => field.default.into(),
+        () if field.is_route && (text == "None" || is_among(&NO_VALUE)) => {
+            return Err(format!("{text:?} is no {label}, but a program's word for no value"));
+        }
         () if !field.is_key && is_among(&["none"]) && !is_among(field.choices) => String::new(),
         () if field.choices.contains(&"yes") && is_among(&["true", "y", "1"]) => "yes".into(),
         () if field.choices.contains(&"yes") && is_among(&["false", "n", "0"]) => "no".into(),

@@ -1,5 +1,6 @@
 //! The steps of a file that is read through a feed: one a row, or for a sync one a difference.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use super::apply::{Applier, Sender};
@@ -9,8 +10,12 @@ use crate::bulk::feed::{Asked, BadRow, Feed, Mode, Row};
 use crate::bulk::ledger::{self, Entry, FEEDS};
 use crate::bulk::source::Content;
 use crate::bulk::{Error, Jobs, Result, now, utc};
-use crate::engine::store::blocking;
+use crate::engine::store::{View, blocking};
+use crate::engine::txn::{Changes, DryRun};
+use crate::front::Failure;
+use crate::front::settings::Settings;
 use crate::proto::internal::StoredFeeds;
+use crate::proto::pdbi::Code;
 use crate::proto::v1::{ImportFailure, ImportOptions};
 use crate::text::printable;
 
@@ -117,51 +122,74 @@ impl Fed {
         // The tables are read later, and have by then all that an earlier active has done for this job.
         jobs.read(|_| Ok(())).await?;
         let (fed, engine) = (self.clone(), jobs.engine.clone());
-        blocking(move || {
-            let scratch = engine.scratch_folder();
-            let mut planner = Planner::new(&fed.feed, &scratch)?;
-            let survey = fed.survey(Some(&mut |reading| {
-                match reading {
-                    Ok((asked, row)) => planner.add(row.line, &row.text, asked)?,
-                    Err(bad) => planner.findings.add_bad(bad),
-                }
-                Ok(())
-            }))?;
-            let (plan, findings) = planner.compare(&engine.committed())?;
-            Ok((survey, plan, findings))
-        })
-        .await
+        blocking(move || fed.compare(&engine.scratch_folder(), || engine.committed())).await
     }
 
-    /// The steps that the rules refuse, on a copy of the tables.
-    async fn rehearse(&self, jobs: &Jobs, plan: &Plan) -> Result<Vec<ImportFailure>> {
-        let (mut copy, settings) = (jobs.engine.dry_run().await?, jobs.settings.get());
-        let (feed, plan) = (self.feed.clone(), plan.clone());
-        blocking(move || {
-            let (mut piece, mut failures, mut count) = (Piece::default(), Vec::new(), 0);
-            let mut try_out = |piece: Piece| {
-                if failures.len() < FAILURES_REHEARSED {
-                    let outcomes =
-                        piece.run(CommandNumber::default()).try_out(&mut copy, &settings)?;
-                    failures.extend(outcomes.into_iter().flat_map(|outcome| outcome.failures));
+    /// It takes the tables only once the file is sorted.
+    fn compare(
+        &self,
+        scratch: &Path,
+        tables: impl FnOnce() -> View,
+    ) -> Result<(Survey, Plan, Findings)> {
+        let mut planner = Planner::new(&self.feed, scratch)?;
+        let survey = self.survey(Some(&mut |reading| {
+            match reading {
+                Ok((asked, row)) => planner.add(row.line, &row.text, asked)?,
+                Err(bad) => planner.findings.add_bad(bad),
+            }
+            Ok(())
+        }))?;
+        let (plan, findings) = planner.compare(&tables())?;
+        Ok((survey, plan, findings))
+    }
+
+    /// The steps that the rules refuse on a copy of the tables, or that others undo. It waits for the disk.
+    fn rehearse(
+        &self,
+        plan: &Plan,
+        mut copy: DryRun,
+        settings: &Settings,
+        scratch: &Path,
+    ) -> Result<Vec<ImportFailure>> {
+        let (mut piece, mut failures, mut count) = (Piece::default(), Vec::new(), 0);
+        let mut try_out = |piece: Piece| {
+            if failures.len() < FAILURES_REHEARSED {
+                let outcomes = piece.run(CommandNumber::default()).try_out(&mut copy, settings)?;
+                failures.extend(outcomes.into_iter().flat_map(|outcome| outcome.failures));
+            }
+            Ok(())
+        };
+        plan.for_each(&self.feed, |line, text, deed| {
+            count += 1;
+            piece.push(
+                CommandNumber::new(count, 0),
+                line,
+                text,
+                Ok(Task::Deed(self.feed.clone(), deed)),
+            );
+            if piece.is_full() { try_out(std::mem::take(&mut piece)) } else { Ok(()) }
+        })?;
+        try_out(piece)?;
+        if failures.is_empty() && self.feed.gives_lists() {
+            let (_, left, _) = self.compare(scratch, || copy.tables().clone())?;
+            left.for_each(&self.feed, |line, text, deed| {
+                let again = copy.attempt(&mut Changes::default(), |draft| {
+                    self.feed.carry_out(&deed, draft, settings)
+                });
+                if !again.is_ok_and(|it| it.added + it.changed == 0)
+                    && failures.len() < FAILURES_REHEARSED
+                {
+                    let why = Failure::of(
+                        Code::Conflict,
+                        "another row gives an item of its list to another record".into(),
+                    );
+                    failures.push(failure(BadRow { line, text: text.into(), failure: why }));
                 }
                 Ok(())
-            };
-            plan.for_each(&feed, |line, text, deed| {
-                count += 1;
-                piece.push(
-                    CommandNumber::new(count, 0),
-                    line,
-                    text,
-                    Ok(Task::Deed(feed.clone(), deed)),
-                );
-                if piece.is_full() { try_out(std::mem::take(&mut piece)) } else { Ok(()) }
             })?;
-            try_out(piece)?;
-            failures.sort_by_key(|failure| failure.line);
-            Ok(failures)
-        })
-        .await
+        }
+        failures.sort_by_key(|failure| failure.line);
+        Ok(failures)
     }
 }
 
@@ -235,7 +263,9 @@ async fn sync(jobs: &Jobs, entry: Entry, fed: Fed) -> Result<()> {
     if done == 0 {
         refuse_bad_rows(jobs, id, bad_count, bad.into_iter().map(failure).collect()).await?;
         if steps > 0 && !dry_run && too_many.is_none() {
-            let failures = fed.rehearse(jobs, &plan).await?;
+            let (copy, settings) = (jobs.engine.dry_run().await?, jobs.settings.get());
+            let (fed, plan, scratch) = (fed.clone(), plan.clone(), jobs.engine.scratch_folder());
+            let failures = blocking(move || fed.rehearse(&plan, copy, &settings, &scratch)).await?;
             refuse_bad_rows(jobs, id, failures.len() as u64, failures).await?;
         }
     }

@@ -5,6 +5,7 @@
 
 mod apply;
 mod fed;
+mod level;
 mod plain;
 mod step;
 mod undo;

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::vec;
 
-use super::undo::Level;
+use super::level::{Level, PutBack};
 use crate::bulk::feed::{Deed, Feed, MISSING_KEY};
 use crate::bulk::ledger::{self, DEFERRED, Entry};
 use crate::bulk::{Error, Result};
@@ -61,9 +61,9 @@ pub(super) enum Task {
 pub(super) struct Done {
     /// What it leaves until the file's end.
     deferred: Option<String>,
-    pub tally: Tally,
+    tally: Tally,
     /// The parts of it that have failed, each with its text.
-    pub reports: Vec<(String, Failure)>,
+    reports: Vec<(String, Failure)>,
 }
 
 type Executed = std::result::Result<Done, Failure>;
@@ -77,7 +77,10 @@ impl Task {
             Self::Deed(feed, deed) => {
                 Done { tally: feed.carry_out(deed, draft, settings)?, ..Done::default() }
             }
-            Self::PutBack(level) => level.put_back(draft, settings)?,
+            Self::PutBack(level) => {
+                let PutBack { tally, reports } = level.put_back(draft, settings)?;
+                Done { deferred: None, tally, reports }
+            }
         })
     }
 }
@@ -141,7 +144,7 @@ pub(super) struct Outcome {
     lines: Option<Span<u64>>,
     through: CommandNumber,
     succeeded: u64,
-    tally: Tally,
+    pub tally: Tally,
     pub failures: Vec<ImportFailure>,
     deferred: Vec<(CommandNumber, String)>,
 }

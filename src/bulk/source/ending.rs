@@ -11,6 +11,10 @@ const DELIMITERS: [char; 5] = [',', ';', '\t', '|', '#'];
 const ROWS_COMPARED: usize = 50;
 /// More blank lines and comments than this after a row show that it was whole.
 const TAIL_LINES_MAX: usize = 1000;
+/// They start a header that has numbers, such as the file's date.
+const HEADER_WORDS: [&str; 3] = ["H", "HDR", "HEADER"];
+/// No file has more rows than so many digits count.
+const COUNT_DIGITS_MAX: usize = 9;
 const TRAILER_WORDS: [&str; 22] = [
     "total",
     "totals",
@@ -38,7 +42,7 @@ const TRAILER_WORDS: [&str; 22] = [
 
 #[derive(Clone, Debug, PartialEq)]
 pub(in crate::bulk) enum End {
-    /// A trailer that has the number of rows.
+    /// A trailer that has the number of rows, or only says that the file ends.
     Count,
     /// Why it is no record, and must be reported.
     Flawed(String),
@@ -53,7 +57,8 @@ pub(super) struct Ending {
     /// How many came before it, and how many of those were titles and headers.
     lines: u64,
     headers: u64,
-    pub verdict: Option<(u64, End)>,
+    /// By line.
+    pub verdicts: Vec<(u64, End)>,
 }
 
 fn cells(row: &str) -> impl DoubleEndedIterator<Item = &str> {
@@ -65,12 +70,22 @@ fn is_number(cell: &str) -> bool {
     !cell.is_empty() && cell.bytes().all(|byte| byte.is_ascii_digit())
 }
 
+/// A line that says no more than that the file ends.
+fn is_end_word(line: &Line) -> bool {
+    let bare = line.text.trim_matches(|it: char| !it.is_alphanumeric());
+    line.number > 1
+        && ["eof", "end", "end of file"].iter().any(|word| bare.eq_ignore_ascii_case(word))
+}
+
 impl Ending {
     /// Gives the lines that can be passed on. The verdict is there before its line is.
     pub fn pass(&mut self, lines: Vec<Line>, is_last: bool) -> Vec<Line> {
         let mut all = std::mem::take(&mut self.held);
         all.extend(lines);
-        let last = all.iter().rposition(is_data).filter(|last| all.len() - last <= TAIL_LINES_MAX);
+        let last = all
+            .iter()
+            .rposition(|line| is_data(line) && !is_end_word(line))
+            .filter(|last| all.len() - last <= TAIL_LINES_MAX);
         self.held = all.split_off(last.unwrap_or(all.len()));
         for (place, line) in all.iter().enumerate() {
             if !is_data(line) {
@@ -79,7 +94,9 @@ impl Ending {
                 }
                 continue;
             }
-            let is_header = self.headers == self.lines && !cells(&line.text).any(is_number);
+            let is_header = self.headers == self.lines
+                && (!cells(&line.text).any(is_number)
+                    || cells(&line.text).next().is_some_and(|it| HEADER_WORDS.contains(&it)));
             (self.lines, self.headers) = (self.lines + 1, self.headers + u64::from(is_header));
             if !is_header && all.len() - place <= ROWS_COMPARED {
                 self.above.push_back(line.text.clone());
@@ -87,8 +104,10 @@ impl Ending {
             }
         }
         if is_last {
-            self.verdict =
-                self.held.first().and_then(|line| Some((line.number, self.judge(line)?)));
+            self.verdicts
+                .extend(self.held.first().and_then(|line| Some((line.number, self.judge(line)?))));
+            let words = self.held.iter().filter(|line| is_end_word(line));
+            self.verdicts.extend(words.map(|line| (line.number, End::Count)));
             all.append(&mut self.held);
         }
         all
@@ -108,9 +127,19 @@ impl Ending {
 
     /// The number in a row that may be a trailer, and whether it can hardly be a record.
     fn count_in(&self, row: &str) -> Option<(u64, bool)> {
-        let parts = row.split(|it: char| !it.is_alphanumeric()).filter(|part| !part.is_empty());
-        let (numbers, words): (Vec<_>, Vec<_>) = parts.take(10).partition(|part| is_number(part));
+        let runs = |is_of: fn(char) -> bool| {
+            Vec::from_iter(row.split(move |it| !is_of(it)).filter(|it| !it.is_empty()).take(10))
+        };
+        let (mut numbers, words) = (runs(|it| it.is_ascii_digit()), runs(char::is_alphabetic));
+        if let [first, _] = numbers[..]
+            && self.is_date_of_file(first)
+        {
+            numbers.remove(0);
+        }
         let [digits] = numbers[..] else { return None };
+        if digits.trim_start_matches('0').len() > COUNT_DIGITS_MAX {
+            return None;
+        }
         if !words.iter().all(|word| TRAILER_WORDS.contains(&&*word.to_lowercase()))
             || self.lines == 0
         {
@@ -122,28 +151,41 @@ impl Ending {
         let is_barer = all_above(&|row| cells(row).filter(|cell| !cell.is_empty()).count() > 1);
         let is_shorter = all_above(&|row| cells(row).any(|cell| cell.len() > digits.len()));
         let is_labelled = !words.is_empty();
-        (is_labelled || is_barer || is_shorter)
+        (is_labelled || is_barer || is_shorter || digits.starts_with("000"))
             .then_some((digits.parse().ok()?, is_labelled || (is_barer && is_shorter)))
     }
 
+    /// Whether a trailer may start with it, and no row above does with the like.
+    fn is_date_of_file(&self, digits: &str) -> bool {
+        let is_date = digits
+            .get(..8)
+            .is_some_and(|day| day.starts_with("20") && day.parse::<jiff::civil::Date>().is_ok());
+        let is_alike = |row: &String| cells(row).any(|cell| cell.len() == digits.len());
+        is_date && [8, 12, 14].contains(&digits.len()) && !self.above.iter().any(is_alike)
+    }
+
     fn is_cut(&self, row: &str) -> bool {
-        if self.above.is_empty()
+        // A row that starts with a verb, such as D, has the cells of that verb.
+        let verb = cells(row).next().filter(|it| it.len() == 1 && !is_number(it));
+        let rows = Vec::from_iter(
+            self.above.iter().filter(|above| verb.is_none() || cells(above).next() == verb),
+        );
+        if rows.is_empty()
             || row.ends_with([')', '>'])
             || (row.ends_with('"') && row.matches('"').count().is_multiple_of(2))
         {
             return false;
         }
         let (count, last) = (cells(row).count(), cells(row).next_back().unwrap_or_default());
-        if self.above.iter().all(|above| cells(above).count() > count) {
+        if rows.iter().all(|above| cells(above).count() > count) {
             return true;
         }
-        let lasts =
-            Vec::from_iter(self.above.iter().filter_map(|above| cells(above).nth(count - 1)));
+        let lasts = Vec::from_iter(rows.iter().filter_map(|above| cells(above).nth(count - 1)));
         let is_code = |cell: &&str| cell.bytes().any(|byte| byte.is_ascii_digit());
         let are_alike =
             lasts.len() > 1 && lasts.iter().all(|it| it.len() == lasts[0].len() && is_code(it));
-        lasts.iter().all(|above| above.len() > last.len())
-            && (are_alike || lasts.iter().any(|above| above.starts_with(last)))
+        (are_alike && lasts[0].len() > last.len())
+            || (!lasts.contains(&last) && lasts.iter().any(|above| above.starts_with(last)))
     }
 }
 
@@ -158,7 +200,7 @@ mod tests {
         let count = lines.len();
         lines.into_iter().for_each(|line| passed += ending.pass(vec![line], false).len());
         assert_eq!(passed + ending.pass(Vec::new(), true).len(), count);
-        format!("{:?}", ending.verdict)
+        format!("{:?}", ending.verdicts.first())
     }
 
     #[test]
@@ -167,6 +209,12 @@ mod tests {
         for (last, expected) in [
             ("2,\n", "Count"),
             ("Total: 2\n\n", "Count"),
+            ("Total: 2\nEOF", "Count"),
+            ("20270131,2\n", "Count"),
+            ("TRL20270131;000002\n", "Count"),
+            ("000000000002\n", "Count"),
+            ("44770090003,\n", "None"),
+            ("D,4477009000", "None"),
             ("(2 rows)", "Count"),
             ("EOF|4\n# bye\n", "Count"),
             ("20000,\n", "count of 20000 rows, and the file has 2"),
@@ -186,6 +234,7 @@ mod tests {
             verdict("ent_sub(dn 10000, rn 7001)\nent_sub(dn 10001, rn 7002)\ndlt_sub(dn 10000)"),
             "None"
         );
+        assert!(verdict("10000,add\n10001,remove\n10002,rem").contains("shorter"));
         assert_eq!(verdict("dn\n10000\n10001\n10002"), "None");
     }
 }

@@ -99,11 +99,7 @@ impl<'a> Source<'a> {
 
     /// What a line that it has given is, if that is the last row and no record.
     pub(super) fn end_in(&self, line: &Line) -> Option<&End> {
-        self.ending
-            .verdict
-            .as_ref()
-            .filter(|(number, _)| *number == line.number)
-            .map(|(_, end)| end)
+        self.ending.verdicts.iter().find(|(number, _)| *number == line.number).map(|(_, end)| end)
     }
 
     pub(super) fn start(mut self) -> Result<Vec<Line>> {

@@ -14,6 +14,8 @@ use super::members::{choose, damaged, no_room};
 use crate::bulk::{Error, LINE_BYTES_MAX, Result};
 use crate::text::xml::{Events, Part};
 
+/// For a formula that was saved without its value. It reads as an error value.
+const NOT_WORKED_OUT: &str = "#FORMULA!";
 const WORKBOOK: &str = "xl/workbook.xml";
 /// For any part but a sheet.
 const PART_BYTES_MAX: u64 = 128 << 20;
@@ -195,6 +197,7 @@ impl Book {
     ) -> Result<()> {
         let (mut path, mut number, mut cells) = (Vec::new(), 0, Vec::<String>::new());
         let (mut of_cell, mut value, mut row_bytes) = (Vec::new(), String::new(), 0);
+        let mut has_formula = false;
         while let Some(part) = events.next().map_err(damaged)? {
             match part {
                 Part::Start { name, attributes } => {
@@ -203,7 +206,8 @@ impl Book {
                             number =
                                 attribute(&attributes, "r").parse().unwrap_or(0).max(number + 1)
                         }
-                        "c" => of_cell = attributes,
+                        "c" => (of_cell, has_formula) = (attributes, false),
+                        "f" => has_formula = true,
                         _ => {}
                     }
                     path.push(name);
@@ -225,7 +229,9 @@ impl Book {
                             String::new(),
                         );
                         let [kind, style] = ["t", "s"].map(|name| attribute(&of_cell, name));
-                        let text = if value.is_empty() {
+                        let text = if value.is_empty() && has_formula && kind != "str" {
+                            NOT_WORKED_OUT.into()
+                        } else if value.is_empty() {
                             String::new()
                         } else {
                             self.cell(kind, style, std::mem::take(&mut value))?

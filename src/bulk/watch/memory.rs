@@ -13,6 +13,8 @@ use crate::proto::internal::SeenFile;
 const UNFINISHED_ENDINGS: [&str; 6] =
     [".tmp", ".part", ".partial", ".filepart", ".crdownload", "~"];
 
+const IS_EMPTY: &str = "it is empty";
+
 pub(super) fn name_key(location: &str, name: &str) -> Vec<u8> {
     SEEN_FILES.key(format!("{location}\0{name}").as_bytes())
 }
@@ -50,6 +52,43 @@ impl Look {
         gone.map(|(name, seen)| (name.clone(), SeenFile { is_gone: true, ..*seen })).collect()
     }
 
+    /// Those that are empty, and so may be the start of an upload. Their time is their place in the order.
+    pub fn newly_begun(&self) -> Vec<(String, SeenFile)> {
+        let is_new = |file: &&Listed| self.seen.get(&file.name).is_none_or(|seen| seen.is_gone);
+        let begun = self
+            .files
+            .iter()
+            .filter(|file| file.size == 0 && file.reason_to_pass_over() == Some(IS_EMPTY))
+            .filter(is_new);
+        begun
+            .map(|file| {
+                (
+                    file.name.clone(),
+                    SeenFile {
+                        modified_ns: file.modified_ns,
+                        had_no_effect: true,
+                        ..Default::default()
+                    },
+                )
+            })
+            .collect()
+    }
+
+    /// When the file began to come.
+    pub fn begun_ns(&self, file: &Listed) -> u64 {
+        let empty = self.seen.get(&file.name).filter(|seen| seen.size == 0 && !seen.is_gone);
+        empty.map_or(file.modified_ns, |seen| seen.modified_ns)
+    }
+
+    /// Why it is not imported, although it is of a kind that would be.
+    pub fn reason_to_leave(&self, file: &Listed) -> Option<&'static str> {
+        let seen = self.seen.get(&file.name).filter(|_| self.is_known(file))?;
+        let late = seen
+            .is_late
+            .then_some("a later file had been imported; to import it all the same, touch it");
+        late.or(seen.is_repeat.then_some("it has been written again as it was imported; to import it anew, delete its log and touch it"))
+    }
+
     /// Whether pdba has written it.
     pub fn is_own(&self, file: &Listed) -> bool {
         file.name.starts_with(".pdba-")
@@ -78,6 +117,12 @@ impl Look {
 }
 
 impl Listed {
+    /// Sorts `d_9` before `d_10`.
+    pub(super) fn name_in_order(&self) -> Vec<(usize, &[u8])> {
+        let runs = self.name.as_bytes().chunk_by(|a, b| a.is_ascii_digit() && b.is_ascii_digit());
+        runs.map(|run| (run.len(), run)).collect()
+    }
+
     fn has_stamp_of(&self, seen: &SeenFile) -> bool {
         (self.size, self.modified_ns) == (seen.size, seen.modified_ns)
     }
@@ -93,7 +138,7 @@ impl Listed {
         } else if name.ends_with(".log") {
             Some("its name is that of a result log")
         } else {
-            (self.size == 0).then_some("it is empty")
+            (self.size == 0).then_some(IS_EMPTY)
         }
     }
 }

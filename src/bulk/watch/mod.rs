@@ -117,11 +117,13 @@ impl Watch {
             (BTreeSet::from_iter(place.list().await?), self.place.location.clone());
         let earlier = std::mem::replace(&mut self.listed, files.clone());
         let look = self.jobs.read(move |view| Ok(Look::new(view, &location, files)?)).await?;
-        for (name, seen) in look.newly_gone() {
+        for (name, seen) in look.newly_gone().into_iter().chain(look.newly_begun()) {
             self.remember(&name, seen).await?;
         }
         let mut queue = self.sort_out(&look);
-        queue.sort_by_key(|file| look.failed_job(file).is_none());
+        queue.sort_by_key(|file| {
+            (look.failed_job(file).is_none(), look.begun_ns(file), file.name_in_order())
+        });
         for file in queue {
             if look.is_known(file) {
                 if let Some(seen) = look.seen.get(&file.name).filter(|seen| seen.is_gone) {
@@ -146,7 +148,7 @@ impl Watch {
         let key = name_key(&self.place.location, &file.name);
         let seen: Option<SeenFile> =
             self.jobs.read(move |view| Ok(ledger::get(view, &key)?)).await?;
-        if let Some(job @ 1..) = seen.map(|seen| seen.failed_job) {
+        if let Some(job @ 1..) = seen.filter(|seen| !seen.is_void).map(|seen| seen.failed_job) {
             bail!(
                 "{} has failed, as job {job}; later files wait until it is replaced, touched or removed",
                 file.name
@@ -166,11 +168,10 @@ impl Watch {
         for file in look.files.iter().filter(|file| !look.is_own(file)) {
             let lacks_feed =
                 !self.watch.feeds.is_empty() && feed_for(&self.watch.feeds, file).is_none();
-            let is_repeat = look.is_known(file) && look.seen[&file.name].is_repeat;
             let reason = file
                 .reason_to_pass_over()
                 .or(lacks_feed.then_some("no feed's pattern fits its name"));
-            match reason.or(is_repeat.then_some("it has been written again as it was imported; to import it anew, delete its log and touch it")) {
+            match reason.or(look.reason_to_leave(file)) {
                 Some(why) => self.pass_over(file, why),
                 None => queue.push(file),
             }
@@ -233,14 +234,14 @@ impl Watch {
             return Ok(false);
         }
         // One that stands in for a failed file keeps that one's place in the order, whatever its time.
-        let failed_job = look.failed_job(file).unwrap_or(0);
+        let (failed_job, begun_ns) = (look.failed_job(file).unwrap_or(0), look.begun_ns(file));
         let (name, key) = (self.name.clone(), name_key(&self.place.location, &file.name));
         let seen = SeenFile { failed_job, is_repeat: false, ..stamped(seen) };
         let queue = self.jobs.change(id, move |Entry { job, .. }, draft| {
             let StoredRoutine { latest_name, latest_modified_ns, latest_job, .. } =
                 routines::find(draft, &name)?;
             let is_late = if failed_job == 0 {
-                seen.modified_ns < latest_modified_ns
+                begun_ns < latest_modified_ns
             } else {
                 failed_job < latest_job
             };
@@ -311,8 +312,9 @@ impl Watch {
 
         let (name, key) = (self.name.clone(), name_key(&self.place.location, &job.name));
         let is_known = job.problem == HAS_GROWN || job.problem.starts_with(IS_RENAMED);
-        let has_failed =
-            job.state() != State::Done && !is_known && !job.problem.starts_with(IS_LATE);
+        let is_late = job.problem.starts_with(IS_LATE);
+        let has_failed = job.state() != State::Done && !is_known && !is_late;
+        let is_void = job.state() == State::Done && job.succeeded == 0 && job.failed > 0;
         let logged = self.jobs.write(move |draft| {
             let mut latest = None;
             if let Some(seen) = ledger::get::<SeenFile>(draft, &key)? {
@@ -323,10 +325,13 @@ impl Watch {
                         (seen.failed_job == 0).then(|| seen.modified_ns.min(now() * 1_000_000_000));
                 }
                 let (had_no_effect, failed_job) =
-                    (job.level == 0 && !is_known, if has_failed { id } else { 0 });
+                    (job.level == 0 && !is_known, if has_failed || is_void { id } else { 0 });
                 draft.set(
                     key,
-                    Some(SeenFile { had_no_effect, failed_job, ..seen }.encode_to_vec()),
+                    Some(
+                        SeenFile { had_no_effect, failed_job, is_late, is_void, ..seen }
+                            .encode_to_vec(),
+                    ),
                 )?;
             }
             routines::change(draft, &name, |routine| {

@@ -32,6 +32,10 @@ impl DryRun {
         Draft::attempt(&self.view, &self.view.head().tallies, changes, command)
     }
 
+    pub fn tables(&self) -> &View {
+        &self.view
+    }
+
     pub fn commit(&mut self, changes: Changes) -> store::Result<()> {
         self.store.apply_directly(changes.into_txn().0.changes, Bytes::new())?;
         self.view = self.store.view();

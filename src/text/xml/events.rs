@@ -94,6 +94,9 @@ fn part(event: &Event) -> Result<Option<Part>, String> {
                 character.map(String::from).or(resolve_predefined_entity(name).map(Into::into));
             Part::Text(text.ok_or_else(|| format!("&{}; is not known", &**name))?)
         }
+        Event::Comment(text) if text.contains("<!--") => {
+            return Err("a comment is not closed before the next".into());
+        }
         _ => return Ok(None),
     }))
 }

@@ -111,6 +111,56 @@ fn a_key_that_a_table_lacks_fails_its_row_and_is_listed() {
     assert_eq!(records(&node), ["ent_sub(dn 10001, rn 7001)"]);
 }
 
+#[test]
+fn a_row_that_may_be_misread_fails_with_its_cause() {
+    let node = Node::started();
+    let rows = "Number,Date,Route,Remark\n10001,2020-01-31,7001,\n10002,2020-01-31,7001,\n";
+    let feed = format!(
+        "skip_if = 'row.Date > today'\n{}",
+        PORTS.replace("'{{ row.Route", "'D{{ row.Route")
+    );
+    for (row, told) in [
+        ("10003,7001,2020\n", "any of them may be the one that it lacks"),
+        ("10003,2020-01-31,,\n", "makes only \"D\""),
+        ("10003,31/01/2020,7001,\n", "read it with the filter date"),
+        ("# 5,2020-01-31,7001,447700900001\n", "a comment or a row"),
+        ("10003,2020-01-31,7001,\"a\n10004,2020-01-31,7009,b\nc\"\n", "lines that may be rows"),
+    ] {
+        let ran = fed(&node, &feed, format!("{rows}{row}10009,2020-01-31,7001,\n"), &["--dry-run"]);
+        assert!(
+            ran.stderr.contains(told)
+                && ran.stdout.contains("3 added")
+                && ran.stdout.contains("1 failed"),
+            "{ran:?}"
+        );
+    }
+    for route in ["NULL", "None", "-", "\\N"] {
+        assert!(
+            fed(&node, PORTS, format!("Number,Route\n10001,{route}\n"), &[])
+                .stderr
+                .contains("word for no value")
+        );
+    }
+    let by_place = "[fields]\ndn = '{{ cell[0] }}'\nrn = '{{ cell[1] }}'";
+    assert!(
+        fed(&node, by_place, "10001,1\n10002,1,x\n10003,1,x\n", &["--dry-run"])
+            .ok()
+            .contains("3 added")
+    );
+    let xml = "<a><p><N>10001</N><R>1</R><O>9</O></p><p><N>10002</N><O>9</O></p></a>";
+    assert!(fed(&node, by_place, xml, &["--dry-run"]).stderr.contains("another element here"));
+    fed(&node, &format!("skip_if = 'row.Route == 1'\n{PORTS}"), rows, &[])
+        .fails_with(&["line 1", "'1'"]);
+    let lists = "mode = 'sync'\n[fields]\nimsi = '{{ row.I }}'\ndn = '{{ row.N }}'\nsp = '5'";
+    node.import("ent_entity(id 5, type SP, pctype natl, pc 5)");
+    assert!(
+        fed(&node, lists, "I,N\n20001,10001\n20002,10001\n", &[])
+            .stderr
+            .contains("to another record")
+    );
+    assert_eq!(records(&node), [""; 0]);
+}
+
 fn workbook() -> Vec<u8> {
     let text =
         |at: &str, text: &str| format!("<c r='{at}' t='inlineStr'><is><t>{text}</t></is></c>");

@@ -113,6 +113,27 @@ fn a_file_that_fails_holds_up_later_ones_and_a_late_one_is_refused() {
 }
 
 #[test]
+fn files_keep_their_order_when_their_times_do_not_show_it() {
+    let node = Node::started();
+    let (inbox, place) = folder(&node, "inbox");
+    write_aged(&inbox, "d_7", b"", 100);
+    write_aged(&inbox, "d_8", b"dn,rn\n10001,no route\n", 90);
+    let time = SystemTime::now() - Duration::from_secs(50);
+    for day in [9, 10] {
+        let mut file = File::create(inbox.join(format!("d_{day}"))).unwrap();
+        write!(file, "dn,rn\n10001,{day}\n").and_then(|()| file.set_modified(time)).unwrap();
+    }
+    node.cli(&["watch", "add", "inbox", &place, "--interval", "1", "--update"]).ok();
+    log_of(&inbox, "d_10");
+    for name in ["d_7", "d_8"] {
+        write_aged(&inbox, name, b"dn,rn\n10001,7\n", 0);
+        let told = format!("has not taken {name}: a later file had been imported");
+        eventually("it is refused", || node.cli(&["watch"]).ok().contains(&told).then_some(()));
+    }
+    assert_eq!(records(&node), ["ent_sub(dn 10001, rn 10)"]);
+}
+
+#[test]
 fn a_file_that_has_come_again_is_a_new_one() {
     let node = Node::started();
     let (inbox, place) = folder(&node, "inbox");

@@ -19,6 +19,7 @@ use crate::text::cells::Splitter;
 const DELIMITERS: [&str; 5] = ["#", ",", "|", ";", "\t"];
 /// How many lines, not counting blank ones, the header is looked for in.
 const HEADER_WITHIN: usize = 30;
+const KEY_DIGITS_MIN: usize = 7;
 const LINES_OF_A_ROW_MAX: usize = 50;
 
 struct Cutter {
@@ -84,6 +85,8 @@ pub(super) struct Delimited {
     header_text: Option<String>,
     /// How many cells a row has.
     width: usize,
+    /// How many most rows have, if that is fewer than the header.
+    usual_width: usize,
     encoding: &'static Encoding,
 }
 
@@ -107,7 +110,7 @@ impl Delimited {
             .and_then(|line| line.text.split_once('=')?.1.get(..1));
         let given = content.is_sheet.then_some(",").or(layout.delimiter.as_deref()).or(by_sep);
         let found_in = |names: Vec<String>| {
-            let header = Header { names, is_of_one_row: false };
+            let header = Header { names, ..Header::default() };
             columns
                 .iter()
                 .filter(|name| !matches!(header.place(name), Err(Lacking::Absent)))
@@ -150,7 +153,7 @@ impl Delimited {
         };
         let header = Header {
             names: place.map(|place| names[place].clone()).unwrap_or_default(),
-            is_of_one_row: false,
+            ..Header::default()
         };
         // A file with nothing in it lacks no column.
         for name in columns.iter().filter(|_| !lines.is_empty()) {
@@ -160,11 +163,12 @@ impl Delimited {
             .iter()
             .zip(&names)
             .take(first_row.unwrap_or(0))
-            .take_while(|(_, names)| names.len() < width);
+            .take_while(|(line, names)| names.len() < width && may_be_title(line));
         let above = place
             .map(|place| top[place])
             .or(titles.last().map(|(line, _)| *line))
             .map_or(0, |line| line.number);
+        let usual_width = cutter.usual_width(&lines[place.map_or(0, |place| place + 1)..]).0;
         let (width, header_text) =
             (width.max(header.names.len()), place.map(|place| top[place].text.clone()));
         (layout.delimiter, layout.has_header) =
@@ -178,6 +182,7 @@ impl Delimited {
             above,
             header_text,
             width,
+            usual_width,
             encoding,
         })
     }
@@ -192,35 +197,43 @@ impl Delimited {
         Ok(self.lines.len() >= count)
     }
 
-    /// Adds the lines over which a quoted cell goes on. A stray quote takes none that could be a row itself.
-    fn join_on(&mut self, text: &mut String) -> Result<()> {
-        let mut joined = text.clone();
+    /// Adds the lines over which a quoted cell goes on, and says whether any could be a row itself.
+    fn join_on(&mut self, text: &mut String) -> Result<bool> {
+        let (mut joined, mut has_rows) = (text.clone(), false);
         for count in 1..LINES_OF_A_ROW_MAX {
-            if !self.read_ahead(count)? || joined.len() > LINE_BYTES_MAX {
+            if !self.read_ahead(count)?
+                || joined.len() > LINE_BYTES_MAX
+                || self.lines[count - 1].too_long
+            {
                 break;
             }
-            let next = &self.lines[count - 1];
-            if next.too_long || next.text.split(&*self.cutter.delimiter).count() >= self.width {
-                break;
-            }
-            joined = joined + " " + &next.text;
-            if self.cutter.cut(&joined).is_some() {
-                self.lines.drain(..count);
-                *text = joined;
-                break;
+            let next = &self.lines[count - 1].text;
+            has_rows |= next.split(&*self.cutter.delimiter).count() >= self.width;
+            joined = joined + " " + next;
+            match self.cutter.cut(&joined).map(|cells| cells.len()) {
+                None => {}
+                // The quote was a stray one.
+                Some(cells) if has_rows && cells != self.width => break,
+                Some(_) => {
+                    self.lines.drain(..count);
+                    *text = joined;
+                    return Ok(has_rows);
+                }
             }
         }
-        Ok(())
+        Ok(false)
     }
 
     fn is_no_row(&mut self, line: &Line) -> bool {
         let is_comment = self.cutter.delimiter != "#"
             && comment(&line.text).is_some_and(|rest| {
-                rest.starts_with(' ')
-                    || self
-                        .cutter
-                        .cut(&line.text)
-                        .is_none_or(|cells| cells.len() < self.width.max(2))
+                let cells = self.cutter.cut(rest).unwrap_or_default();
+                // A row that starts with its key has been put out of use. In another, the # may be part of a cell.
+                let starts_with_key = cells.first().is_some_and(|it| {
+                    it.bytes().filter(u8::is_ascii_digit).count() >= KEY_DIGITS_MIN
+                });
+                cells.len() < self.width.max(2)
+                    || (rest.starts_with(' ') && (starts_with_key || may_be_title(line)))
             });
         is_comment
             || is_blank(&line.text)
@@ -243,17 +256,30 @@ impl Delimited {
                 None => return Ok(None),
             }
         };
-        if !line.too_long && line.text.contains('"') && self.cutter.cut(&line.text).is_none() {
-            self.join_on(&mut line.text)?;
-        }
+        let is_open =
+            !line.too_long && line.text.contains('"') && self.cutter.cut(&line.text).is_none();
+        let swallows_rows = is_open && self.join_on(&mut line.text)?;
         let why = match self.cutter.cut(&line.text) {
             _ if line.too_long => "the row is longer than 256 KiB".into(),
+            _ if swallows_rows => "a quoted cell goes on over lines that may be rows".into(),
+            _ if self.cutter.delimiter != "#"
+                && line.text.trim_start_matches('"').starts_with("# ") =>
+            {
+                "it may be a comment or a row; remove it, or its #".into()
+            }
             _ if line.number <= self.above => "the row stands above the header".into(),
             _ if let Some(End::Flawed(why)) = self.source.end_in(&line) => why.clone(),
             _ if line.text.contains(char::REPLACEMENT_CHARACTER) => {
                 format!("the row is not in {}", self.encoding.name())
             }
             None => "a quote is not closed".into(),
+            Some(cells) if self.header_text.is_some() && cells.len() < self.usual_width => {
+                format!(
+                    "the row has {} cells, and others have {}, so any of them may be the one that it lacks",
+                    cells.len(),
+                    self.usual_width
+                )
+            }
             Some(cells)
                 if self.header_text.is_some()
                     && cells.iter().skip(self.width).any(|cell| !cell.is_empty()) =>

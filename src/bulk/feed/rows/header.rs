@@ -10,6 +10,8 @@ pub(in crate::bulk::feed) struct Header {
     pub names: Vec<String>,
     /// As in XML, where a row may leave out the cells that are empty.
     pub is_of_one_row: bool,
+    /// The first place at which such a row has another cell than the first row has.
+    pub differs_from: Option<usize>,
 }
 
 pub(in crate::bulk::feed) enum Lacking {

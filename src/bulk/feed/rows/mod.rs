@@ -91,8 +91,12 @@ impl Rows {
             .or(layout.encoding)
             .or(text::xml::named_encoding(&start));
         let encoding = match named {
-            Some(encoding) => encoding,
-            None => text::encoding_of(content.bytes()?).map_err(unreadable)?,
+            Some(encoding) if !encoding.is_single_byte() => encoding,
+            // Text in a code page is never valid UTF-8 by chance, so such a file has been saved anew.
+            named => match text::encoding_of(content.bytes()?).map_err(unreadable)? {
+                found if found.output_encoding() == encoding_rs::UTF_8 => found,
+                found => named.unwrap_or(found),
+            },
         };
         let mut layout =
             Layout { encoding: Some(encoding), member: content.member.clone(), ..layout.clone() };

@@ -36,9 +36,9 @@ fn next(document: &mut Document) -> Result<Option<Part>> {
 
 /// Of the elements that hold the most of the `columns`, the one that comes most often, and then the innermost.
 fn row_element(mut document: Document, columns: &[String]) -> Result<Option<String>> {
-    // For each that is open: its name, which of the columns are in it, and whether it has cells of its own.
-    let (mut open, mut fits) =
-        (Vec::<(String, Vec<bool>, bool)>::new(), BTreeMap::<String, (usize, usize, usize)>::new());
+    // For each that is open: its name, which of the columns are in it, and whether it has attributes and elements.
+    let mut open = Vec::<(String, Vec<bool>, [bool; 2])>::new();
+    let mut fits = BTreeMap::<String, (usize, usize, bool, usize)>::new();
     let marks = |name: &str| Vec::from_iter(columns.iter().map(|it| it.eq_ignore_ascii_case(name)));
     let add = |all: &mut Vec<bool>, more: &[bool]| {
         all.iter_mut().zip(more).for_each(|(has, more)| *has |= more)
@@ -48,19 +48,23 @@ fn row_element(mut document: Document, columns: &[String]) -> Result<Option<Stri
             Some(Part::Start { name, attributes }) => {
                 let mut held = vec![false; columns.len()];
                 attributes.iter().for_each(|(name, _)| add(&mut held, &marks(name)));
-                open.push((name, held, !attributes.is_empty()));
+                open.push((name, held, [!attributes.is_empty(), false]));
             }
             Some(Part::End) => {
-                let Some((name, held, has_cells)) = open.pop() else { break };
+                let Some((name, held, [has_attributes, has_elements])) = open.pop() else { break };
                 if let Some(parent) = open.last_mut() {
                     add(&mut parent.1, &held);
                     add(&mut parent.1, &marks(&name));
-                    parent.2 = true;
+                    parent.2[1] = true;
                 }
-                if has_cells {
+                if has_attributes || has_elements {
                     let fit = fits.entry(name).or_default();
-                    *fit =
-                        (fit.0.max(held.iter().filter(|it| **it).count()), fit.1 + 1, open.len());
+                    *fit = (
+                        fit.0.max(held.iter().filter(|it| **it).count()),
+                        fit.1 + 1,
+                        has_elements && !open.is_empty(),
+                        open.len(),
+                    );
                 }
             }
             Some(Part::Text(_)) => {}
@@ -75,6 +79,7 @@ pub(super) struct Elements {
     element: String,
     /// That of the latest row.
     header: Arc<Header>,
+    first_names: Option<Vec<String>>,
     /// The columns that no row has had so far.
     unseen: Vec<String>,
     /// Another element that has cells in it, while no row has come.
@@ -104,6 +109,7 @@ impl Elements {
             document: open(content, encoding)?,
             element,
             header: Arc::default(),
+            first_names: None,
             unseen: columns.into(),
             other: None,
             depth: 0,
@@ -175,7 +181,9 @@ impl Elements {
         )
         .join(" ");
         if !self.header.is_of_one_row || names != self.header.names {
-            self.header = Arc::new(Header { names, is_of_one_row: true });
+            let first = self.first_names.get_or_insert_with(|| names.clone());
+            let differs_from = names.iter().zip(first).position(|(own, first)| own != first);
+            self.header = Arc::new(Header { names, is_of_one_row: true, differs_from });
             self.unseen.retain(|name| matches!(self.header.place(name), Err(Lacking::Absent)));
         }
         Ok(match text.contains(char::REPLACEMENT_CHARACTER) {

@@ -39,6 +39,9 @@ fn text(value: &Value) -> Text {
 fn digits(value: &Value) -> Text {
     let mut text = text(value)?;
     typed::number(&text).map_err(|why| invalid(format!("{:?} {why}", excerpt(&text, 40))))?;
+    if text.contains(|it: char| it.is_numeric() && !it.is_ascii()) {
+        return Err(invalid(format!("{:?} has digits other than 0 to 9", excerpt(&text, 40))));
+    }
     text.retain(|it| it.is_ascii_digit());
     Ok(text)
 }
@@ -68,7 +71,10 @@ fn fill(value: &Value, width: usize, with: Option<Value>) -> Text {
 fn date(value: &Value, format: Option<&str>) -> Text {
     let text = text(value)?;
     let ends_there = |end: usize| {
-        text.get(end..).is_some_and(|rest| !rest.starts_with(|it: char| it.is_ascii_digit()))
+        // A time may follow with nothing between.
+        text.get(end..).is_some_and(|rest| {
+            [0, 4, 6].contains(&rest.bytes().take_while(u8::is_ascii_digit).count())
+        })
     };
     let by_format = |format: &str| {
         let (parts, end) = BrokenDownTime::parse_prefix(format, &text).ok()?;

@@ -11,7 +11,7 @@ use minijinja::{Environment, ErrorKind, UndefinedBehavior, Value};
 
 use super::rows::Row;
 use crate::text::excerpt;
-use scope::{Scope, Tables};
+use scope::{Findings, Scope, Tables};
 
 /// About one for each step, and for each 64 bytes that it makes.
 const FUEL: u64 = 20_000;
@@ -45,6 +45,9 @@ struct Template {
     constant: Option<String>,
     /// Whether it may mean to ask a table for a key that is not there.
     expects_misses: bool,
+    /// Whether it may mean to make something of empty cells.
+    expects_gaps: bool,
+    compares_cell_with_today: bool,
 }
 
 pub(super) struct Templates {
@@ -115,6 +118,16 @@ impl Templates {
             return Err("a cell must stand between {{ and }}".into());
         }
         self.check_names(&name, &code)?;
+        if let Some(number) =
+            names::compared_with(&code).find(|it| it.starts_with(|it: char| it.is_ascii_digit()))
+        {
+            return Err(format!(
+                "a cell is text, so compare it with '{number}', or write | int after it"
+            ));
+        }
+        let compares_cell_with_today = names::compared_with(&code).any(|it| it == "today");
+        let expects_gaps =
+            ["if", "or", "default", "d", "tables"].iter().any(|word| names::has_word(&code, word));
         for column in names::members(&code, "row") {
             if !self.columns.contains(&column) {
                 self.columns.push(column);
@@ -124,7 +137,14 @@ impl Templates {
             .iter()
             .any(|word| names::has_word(&code, word));
         let constant = (!source.contains('{')).then_some(source);
-        self.all.push(Template { part, name, constant, expects_misses });
+        self.all.push(Template {
+            part,
+            name,
+            constant,
+            expects_misses,
+            expects_gaps,
+            compares_cell_with_today,
+        });
         Ok(())
     }
 
@@ -186,6 +206,11 @@ impl Context<'_> {
 
     /// Empty for a part that the feed lacks.
     pub fn render(&self, part: Part) -> Result<String, Trouble> {
+        self.render_as(part, false)
+    }
+
+    /// A key or a route `needs_cell`, so that a template's own digits are never taken for all of it.
+    pub fn render_as(&self, part: Part, needs_cell: bool) -> Result<String, Trouble> {
         let Some(own) = self.templates.all.iter().find(|it| it.part == part) else {
             return Ok(String::new());
         };
@@ -195,11 +220,31 @@ impl Context<'_> {
         let template = self.templates.environment.get_template(&own.name);
         let rendered =
             template.and_then(|it| it.render(Value::from_dyn_object(self.scope.clone())));
-        let (trouble, miss) = self.scope.take_findings();
+        let Findings { trouble, miss, has_read_nothing, has_read_text, odd_date } =
+            self.scope.take_findings();
         match (trouble, miss, rendered) {
             (Some(trouble), ..) => Err(trouble),
             (_, Some(miss), rendered) if rendered.is_err() || !own.expects_misses => {
                 Err(Trouble::OfRow(format!("{MISSING_KEY}{miss}")))
+            }
+            _ if let Some(place) = odd_date.filter(|_| own.compares_cell_with_today) => {
+                Err(Trouble::OfRow(format!(
+                    "{} has a date in another form than today's; read it with the filter date, as in | date('%d/%m/%Y')",
+                    self.scope.row.header.name_of(place)
+                )))
+            }
+            (.., Ok(text))
+                if needs_cell
+                    && has_read_nothing
+                    && !has_read_text
+                    && !own.expects_gaps
+                    && !text.is_empty() =>
+            {
+                Err(Trouble::OfRow(format!(
+                    "its cell is empty, so {} makes only {:?}",
+                    own.name,
+                    excerpt(&text, 40)
+                )))
             }
             (.., Ok(text)) => Ok(text),
             (.., Err(error)) => Err(match error.kind() {

@@ -64,3 +64,25 @@ pub(super) fn filters(code: &[Token]) -> impl Iterator<Item = &str> {
         _ => None,
     })
 }
+
+/// What each cell is compared with as it stands, where that is a bare word or number.
+pub(super) fn compared_with(code: &[Token]) -> impl Iterator<Item = &str> {
+    use Token::{Mark, Word};
+    (0..code.len()).filter_map(|place| {
+        let rest = match &code[place..] {
+            [Word(name), Mark('.'), Word(_), rest @ ..]
+            | [Word(name), Mark('['), _, Mark(']'), rest @ ..]
+                if name == "row" || name == "cell" =>
+            {
+                rest
+            }
+            _ => return None,
+        };
+        let marks = rest.iter().take_while(|it| matches!(it, Mark('=' | '!' | '<' | '>'))).count();
+        match &rest[marks..] {
+            [_, Mark('|' | '~' | '.' | '['), ..] => None,
+            [Word(other), ..] if marks > 0 => Some(&**other),
+            _ => None,
+        }
+    })
+}

@@ -31,8 +31,31 @@ pub(super) struct Scope {
     pub row: Row,
     tables: Arc<Tables>,
     today: ArrayString<16>,
-    /// The first trouble, and the latest key that a table lacked.
-    findings: Mutex<(Option<Trouble>, Option<String>)>,
+    findings: Mutex<Findings>,
+}
+
+/// Of one template's run.
+#[derive(Default)]
+pub(super) struct Findings {
+    /// The first.
+    pub trouble: Option<Trouble>,
+    /// The latest key that a table lacked.
+    pub miss: Option<String>,
+    /// Whether it has read an empty cell, and whether any other.
+    pub has_read_nothing: bool,
+    pub has_read_text: bool,
+    /// The place of one with a date that does not compare as text.
+    pub odd_date: Option<usize>,
+}
+
+/// Such as `31/01/2027`, `2027.01.31` or `20270131`.
+fn is_odd_date(cell: &str) -> bool {
+    let day = cell.split([' ', 'T']).next().unwrap_or_default();
+    let parts = day.split(['/', '.', '-']).count();
+    let is_iso = day.as_bytes().get(4) == Some(&b'-');
+    !is_iso
+        && day.starts_with(|it: char| it.is_ascii_digit())
+        && (parts == 3 || (day.len() == 8 && day.starts_with("20")))
 }
 
 impl std::fmt::Debug for Scope {
@@ -59,18 +82,25 @@ impl Scope {
         }
     }
 
-    pub fn take_findings(&self) -> (Option<Trouble>, Option<String>) {
+    pub fn take_findings(&self) -> Findings {
         std::mem::take(&mut self.findings.lock())
     }
 
     fn note(&self, trouble: Trouble) -> Option<Value> {
-        self.findings.lock().0.get_or_insert(trouble);
+        self.findings.lock().trouble.get_or_insert(trouble);
         None
     }
 
     /// No template can make sense of a cell that has lost its value.
     fn cell(&self, place: usize) -> Option<Value> {
         let name = || self.row.header.name_of(place);
+        if let Some(cell) = self.row.cell(place) {
+            let mut findings = self.findings.lock();
+            findings.has_read_text |= !cell.is_empty();
+            findings.has_read_nothing |= cell.is_empty();
+            findings.odd_date =
+                findings.odd_date.or((cell.len() <= 30 && is_odd_date(cell)).then_some(place));
+        }
         match self.row.cell(place) {
             None => self.note(Trouble::OfRow(format!(
                 "the row has only {} cells, and so no {}",
@@ -98,7 +128,10 @@ impl Scope {
     fn named(&self, name: &str) -> Option<Value> {
         match self.row.header.place(name) {
             Ok(place) => self.cell(place),
-            Err(Lacking::Absent) if self.row.header.is_of_one_row => Some("".into()),
+            Err(Lacking::Absent) if self.row.header.is_of_one_row => {
+                self.findings.lock().has_read_nothing = true;
+                Some("".into())
+            }
             Err(lacking) if self.row.header.is_of_one_row => {
                 self.note(Trouble::OfRow(self.row.header.explain(name, &lacking)))
             }
@@ -111,7 +144,7 @@ impl Scope {
         let key = key.as_str().map_or_else(|| key.to_string().into(), std::borrow::Cow::Borrowed);
         let found = entries.get(&*key).or_else(|| entries.get(typed::whole(&key))).cloned();
         if found.is_none() {
-            self.findings.lock().1 = Some(format!("{name} {:?}", excerpt(&key, 100)));
+            self.findings.lock().miss = Some(format!("{name} {:?}", excerpt(&key, 100)));
         }
         found
     }
@@ -142,7 +175,12 @@ impl Object for Piece {
     fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
         match &**self {
             Self::Row(scope) => scope.named(key.as_str()?),
-            Self::Cells(scope) => scope.cell(key.as_usize()?),
+            Self::Cells(scope) => match (key.as_usize()?, scope.row.header.differs_from) {
+                (place, Some(from)) if place >= from => scope.note(Trouble::OfRow(format!(
+                    "cell[{place}] is another element here than in the first row"
+                ))),
+                (place, _) => scope.cell(place),
+            },
             Self::Tables(scope) => {
                 let table =
                     scope.tables.0.iter().position(|(name, _)| key.as_str() == Some(name))?;

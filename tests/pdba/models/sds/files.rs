@@ -179,10 +179,10 @@ fn each_bad_line_is_reported_with_its_code_and_the_rest_are_applied() {
     for (kind, file, failures) in [
         (
             "imsi",
-            "X,0010100002\nU,1.0101E+09,,LTE_1\nU,0010100002,,LTE_9\nD,0010100002\nI,0010100001,,LTE_1\nU,\"0010\nU",
+            "X,0010100002\nU,1.0101E+09,,LTE_1\nU,0010100002,,LTE_9\nD,0010100002\nI,0010100001,,LTE_1\nU,\"0010\nU\n",
             &[
                 "1: 1012",
-                "2: 1012 INVALID_VALUE (a spreadsheet",
+                "2: 1012 INVALID_VALUE (this imsi has an exponent",
                 "3: 2006",
                 "4: 2007",
                 "5: 1014",

@@ -80,7 +80,7 @@ fn bad_rows_fail_by_line_and_none_is_taken_for_another_kind() {
         "8: 1013 NOT_FOUND (imsi 26209)",
         "9: 1014 CONFLICT_FOUND (imsi 26201)",
         "10: 1004 PARSE_FAILED (reason \"Too few columns\")",
-        "11: 1012 INVALID_VALUE (reason \"a spreadsheet has changed this dn",
+        "11: 1012 INVALID_VALUE (reason \"this dn has an exponent",
         "14: 1013 NOT_FOUND (imsi 29999)",
         "12: 1047 DN_NOT_FOUND (nsdn 10009): upd_sub(dn 10004, nsdn 10009)",
     ];
@@ -180,7 +180,7 @@ fn a_file_of_the_wrong_kind_gets_one_message_and_changes_nothing() {
     let node = Node::started();
     let packed = gzip(crate::bulk::ports(5000).as_bytes());
     let files: [(Vec<u8>, &str); 6] = [
-        ("<row>1</row>\n".repeat(200_000).into(), "line 1 is \"<row>1</row>\""),
+        ("<row>1</row>\n".repeat(200_000).into(), "the file is XML, but not"),
         ("447700900001,7001\n".repeat(1000).into(), "a CSV with a header"),
         ("dn,rn,RN\n10001,1,2\n".into(), "has rn twice"),
         (packed[..packed.len() - 100].into(), "cut short"),
@@ -205,7 +205,7 @@ fn no_row_of_a_csv_is_read_under_the_wrong_columns_or_dropped_in_silence() {
     let file = "dn,rn,pt\n#N/A,7001,1\n# a remark, with commas, in it\n10001,70\n\
                 dn;sp\n10002;5\ndn,carrier\n10003,5\nticket,dn,sp\n#1001,10004,5\n";
     let expected = [
-        "2: 1004 PARSE_FAILED (reason \"A comment needs",
+        "2: 1012 INVALID_VALUE (reason \"this dn is a spreadsheet's error value",
         "4: 1004 PARSE_FAILED (reason \"Too few columns",
         "7: 1004 PARSE_FAILED (reason \"the column 'carrier'",
         "8: 1004 PARSE_FAILED (reason \"The header above it",
