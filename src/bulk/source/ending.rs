@@ -42,7 +42,7 @@ const TRAILER_WORDS: [&str; 22] = [
 
 #[derive(Clone, Debug, PartialEq)]
 pub(in crate::bulk) enum End {
-    /// A trailer that has the number of rows, or only says that the file ends.
+    /// A trailer that has the number of rows or the sums of columns, or only says that the file ends.
     Count,
     /// Why it is no record, and must be reported.
     Flawed(String),
@@ -75,6 +75,16 @@ fn is_end_word(line: &Line) -> bool {
     let bare = line.text.trim_matches(|it: char| !it.is_alphanumeric());
     line.number > 1
         && ["eof", "end", "end of file"].iter().any(|word| bare.eq_ignore_ascii_case(word))
+}
+
+/// As a spreadsheet has it, with the sum of each column.
+fn is_of_totals(row: &str) -> bool {
+    let first = cells(row)
+        .find(|cell| !cell.is_empty())
+        .unwrap_or_default()
+        .trim_end_matches(':')
+        .to_lowercase();
+    ["total", "totals", "grand total", "sum", "summe", "итого"].contains(&&*first)
 }
 
 impl Ending {
@@ -118,6 +128,7 @@ impl Ending {
         match self.count_in(&line.text) {
             Some((count, _)) if [rows, self.lines, self.lines + 1].contains(&count) => Some(End::Count),
             Some((count, true)) => Some(End::Flawed(format!("it seems to be a count of {count} rows, and the file has {rows}"))),
+            _ if is_of_totals(&line.text) && !self.above.iter().any(|row| is_of_totals(row)) => Some(End::Count),
             _ if line.is_unended && self.is_cut(line.text.trim_end()) => Some(End::Flawed(
                 "the file ends here, and this row is shorter than those above it; if it is whole, add a line end".into(),
             )),
@@ -218,7 +229,8 @@ mod tests {
             ("(2 rows)", "Count"),
             ("EOF|4\n# bye\n", "Count"),
             ("20000,\n", "count of 20000 rows, and the file has 2"),
-            ("TRAILER,3\n", "count of 3 rows"),
+            ("TRAILER,7\n", "count of 7 rows"),
+            ("Total,895401800003,14003\n", "Count"),
             ("447700900003,71", "shorter"),
             ("447700900003,", "shorter"),
             ("4477009", "a count"),

@@ -80,7 +80,7 @@ fn bad_rows_fail_by_line_and_none_is_taken_for_another_kind() {
         "8: 1013 NOT_FOUND (imsi 26209)",
         "9: 1014 CONFLICT_FOUND (imsi 26201)",
         "10: 1004 PARSE_FAILED (reason \"Too few columns\")",
-        "11: 1012 INVALID_VALUE (reason \"this dn has an exponent",
+        "11: 1012 INVALID_VALUE (reason \"a spreadsheet has changed this dn",
         "14: 1013 NOT_FOUND (imsi 29999)",
         "12: 1047 DN_NOT_FOUND (nsdn 10009): upd_sub(dn 10004, nsdn 10009)",
     ];
@@ -128,7 +128,7 @@ fn a_csv_names_its_bad_rows_and_guesses_nothing() {
     let ran = import(&node, &[], file);
     let expected = [
         "1: 1004 PARSE_FAILED (reason \"Row above the header\")",
-        "3: 1012 INVALID_VALUE (reason \"a spreadsheet has changed this dn",
+        "3: 1012 INVALID_VALUE (reason \"this dn has an exponent",
         "4: 1012 INVALID_VALUE (reason \"a spreadsheet has changed this rn",
         "5: 1004 PARSE_FAILED (reason \"Too few columns\")",
         "6: 1004 PARSE_FAILED (reason \"Value in a column with no name\")",
@@ -207,7 +207,7 @@ fn no_row_of_a_csv_is_read_under_the_wrong_columns_or_dropped_in_silence() {
     let expected = [
         "2: 1012 INVALID_VALUE (reason \"this dn is a spreadsheet's error value",
         "4: 1004 PARSE_FAILED (reason \"Too few columns",
-        "7: 1004 PARSE_FAILED (reason \"the column 'carrier'",
+        "7: 1004 PARSE_FAILED (reason \"the header in line 7 has no rn",
         "8: 1004 PARSE_FAILED (reason \"The header above it",
     ];
     fails_by_line(&import(&node, &["--ignore-columns", "ticket"], file), &expected);
