@@ -18,9 +18,9 @@ pub(crate) fn comment(text: &str) -> Option<&str> {
     let text = text.trim_start_matches([' ', '\t', '"']);
     let rest = text.strip_prefix('#')?;
     let (cell, others) = text.split_once([',', ';', '\t', '|', ' ', '"']).unwrap_or((text, ""));
-    let is_rule = cell.bytes().all(|byte| byte == b'#')
-        && !(text[cell.len()..].trim_start_matches('"').starts_with(DELIMITERS)
-            && !is_blank(others));
+    let starts_row =
+        text[cell.len()..].trim_start_matches('"').starts_with(DELIMITERS) && !is_blank(others);
+    let is_rule = cell.bytes().all(|byte| byte == b'#') && !starts_row;
     (is_rule || !typed::is_error_value(cell)).then_some(rest)
 }
 

@@ -1,9 +1,9 @@
 //! Imports and exports. A data model plugs in its [`Formats`], which know its lines and their rules.
 //!
 //! An import is a job. Its file is first stored in replicated tables (`ledger`), and whichever node
-//! is the active works through it (`supervisor`, `import`). Routines start jobs by themselves: a
-//! `watch` for each file that appears in a `place`, and a schedule at set times. So does the data, for
-//! its chores (`upkeep`). What always holds:
+//! is the active works through it (`supervisor`, `import`), in a model's format or by a `feed`.
+//! Routines start jobs by themselves: a `watch` for each file that appears in a `place`, and a schedule
+//! at set times. So does the data, for its chores (`upkeep`). What always holds:
 //!
 //! - A job's position, counts and failures are written in the transaction whose commands they tell
 //!   of, and that transaction is made only if the job is still where it began. So each command is

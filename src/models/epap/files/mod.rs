@@ -53,11 +53,11 @@ pub(crate) fn reader(
     };
     let has_data = start.iter().any(is_data);
     let body = match format {
-        Format::Csv if has_data => Body::Csv(csv::Csv::new(start, options)?),
+        Format::Csv if has_data => Body::Csv(csv::Csv::new(start, options)?.into()),
         _ if has_data && options.update => {
             return Err("only a CSV can be imported with update".into());
         }
-        Format::Delimited => Body::Delimited(delimited::Delimited::default()),
+        Format::Delimited => Body::Delimited(delimited::Delimited::default().into()),
         Format::Csv | Format::Pdbi => Body::Commands,
     };
     let source = if is_export { Source::OwnExport } else { Source::Epap };
@@ -125,8 +125,8 @@ fn recognise(start: &[Line]) -> Result<Format, String> {
 
 enum Body {
     Commands,
-    Delimited(delimited::Delimited),
-    Csv(csv::Csv),
+    Delimited(Box<delimited::Delimited>),
+    Csv(Box<csv::Csv>),
 }
 
 struct File {

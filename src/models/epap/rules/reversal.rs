@@ -40,8 +40,11 @@ impl<R: Record> Sides<R> {
     }
 }
 
-/// What ties a row to others: keys, or the numbers that it covers. `None` if it is no row of EPAP's.
-fn ties(row: &Change) -> store::Result<Option<(Vec<Vec<u8>>, Option<Span<Number>>)>> {
+/// What ties a row to others: keys, or the numbers that it covers.
+type Ties = (Vec<Vec<u8>>, Option<Span<Number>>);
+
+/// `None` if it is no row of EPAP's.
+fn ties(row: &Change) -> store::Result<Option<Ties>> {
     let (alone, mut keys, mut spans) =
         (std::slice::from_ref(row), vec![row.key.to_vec()], Vec::new());
     match Table::of(&row.key) {
