@@ -53,18 +53,23 @@ pub(super) enum Member {
     },
     /// Add a replica, which serves reads and does not vote
     Add {
+        /// Its name, and where the others reach it
         #[arg(value_name = "NAME=HOST[:PORT]")]
         member: Named,
     },
     /// Make a replica a voter, once it has caught up
     Promote {
+        /// As in `pdba member list`
         name: String,
         /// How long to wait for it to catch up
         #[arg(long, value_name = "SECONDS", default_value_t = 60)]
         timeout: u32,
     },
     /// Take a member out of the cluster for good
-    Remove { name: String },
+    Remove {
+        /// As in `pdba member list`
+        name: String,
+    },
 }
 
 impl Member {

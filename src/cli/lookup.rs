@@ -149,7 +149,11 @@ fn answered<T>(
 ) -> anyhow::Result<T> {
     Ok(reply
         .map_err(describe)
-        .with_context(|| format!("the card at {card} gave no answer"))?
+        .with_context(|| {
+            format!(
+                "the card at {card} gave no answer; --card names another, which needs --lookup-port"
+            )
+        })?
         .into_inner())
 }
 

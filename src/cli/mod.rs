@@ -130,7 +130,10 @@ enum Command {
     Member(cluster::Member),
     /// Copy the database to a file, while it serves
     Backup(backup::Backup),
-    /// Fill a data folder from a backup
+    /// Fill a data folder from a backup, for a new cluster
+    ///
+    /// Every write after the backup is lost. If other nodes still serve, do not restore: that makes a second
+    /// cluster. Replace the node instead, with `pdba member remove`, `pdba member add` and an empty folder.
     Restore(backup::Restore),
     /// Have every node check its data against its checksum
     Verify,

@@ -12,13 +12,13 @@
 //!   So can a second card of the same name (`twins`).
 //! - A node says what it has (`offer`), and the card decides whether that is its database.
 
-mod feed;
 mod known;
 mod offer;
 mod refusals;
 mod registry;
 mod release;
 mod report;
+mod sender;
 mod service;
 mod twins;
 

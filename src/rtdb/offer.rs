@@ -6,7 +6,7 @@ use tokio::time::timeout;
 use tonic::Status;
 
 use super::Rtdb;
-use super::feed::RELEASE_WAIT;
+use super::sender::RELEASE_WAIT;
 use crate::engine::store::reading_in_bulk;
 use crate::proto::v1::Offer;
 

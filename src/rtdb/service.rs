@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::{IntervalStream, ReceiverStream};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::feed::Feed;
+use super::sender::CardSender;
 use super::{Basis, CARDLOC_MAX, Rtdb, check_clli};
 use crate::proto::internal::card_relay_server::CardRelay;
 use crate::proto::internal::{Empty, KnownCards};
@@ -111,13 +111,14 @@ impl rtdb_server::Rtdb for Rtdb {
 
         let (sender, replies) = mpsc::channel(1);
         let name = card.as_ref().map(pb::Card::name);
-        let (rtdb, feed) = (self.clone(), Feed::new(self.clone(), name, sender.clone()));
+        let (rtdb, card_sender) =
+            (self.clone(), CardSender::new(self.clone(), name, sender.clone()));
         let (needs_load, level) =
             (first.wants_load || !resumes, if resumes { first.level } else { 0 });
         let level = if needs_load { level.max(first.load_from_level) } else { level };
         tokio::spawn(async move {
             let ended = tokio::select! {
-                Err(status) = feed.run(level, needs_load), if !first.report_only => status,
+                Err(status) = card_sender.run(level, needs_load), if !first.report_only => status,
                 Err(status) = rtdb.listen(card.as_ref(), requests, &address) => status,
                 () = rtdb.stopping.cancelled() => Status::unavailable("the node is stopping"),
                 () = sender.closed() => Status::cancelled("the follower has gone"),

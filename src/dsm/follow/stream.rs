@@ -55,7 +55,7 @@ impl Follower {
     fn failed(&self, status: tonic::Status) -> Stop {
         match status.code() {
             Code::FailedPrecondition => return Stop::Forked(status.message().into()),
-            // A node of format 1 feeds only one card of a name.
+            // A node of format 1 serves only one card of a name.
             Code::AlreadyExists => self.card.set_twin(true),
             _ => {}
         }

@@ -162,7 +162,9 @@ impl Cluster {
             );
             ensure!(
                 self.options.listed.len() < 2,
-                "a restored node starts as a cluster of one; leave the others out of --cluster, then add them with `pdba member add`"
+                "a restored node starts as a cluster of one, which takes writes of its own. If the other nodes still \
+                 serve, empty this folder and replace the node with `pdba member remove` and `pdba member add`. If they \
+                 are gone, leave the others out of --cluster, then add them with `pdba member add`"
             );
         }
         // The end of the log may not be committed here, yet hold writes that were acknowledged.

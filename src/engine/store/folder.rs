@@ -39,6 +39,12 @@ impl Folder {
             bail!("it is a file");
         }
         create_durably(path)?;
+        if rustix::fs::access(path, rustix::fs::Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS)
+        {
+            bail!(
+                "this user may not write to it; if another has made or restored it, change its owner with chown -R"
+            );
+        }
         let lock = File::open(path)?;
         match lock.try_lock() {
             Ok(()) => {}

@@ -28,7 +28,7 @@ const LARGE_SEND_WAIT: Duration = Duration::from_secs(10);
 static LARGE_FOR_GOOD: Semaphore = Semaphore::const_new(4);
 static LARGE_ONCE: Semaphore = Semaphore::const_new(2);
 
-pub(super) struct Feed {
+pub(super) struct CardSender {
     rtdb: Rtdb,
     /// If the follower is a card.
     name: Option<Name>,
@@ -41,7 +41,7 @@ fn not_released(level: u64) -> Status {
     Status::unavailable(format!("this node cannot give out level {level} yet"))
 }
 
-impl Feed {
+impl CardSender {
     pub fn new(
         rtdb: Rtdb,
         name: Option<Name>,
