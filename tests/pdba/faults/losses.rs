@@ -81,10 +81,11 @@ fn a_lone_node_makes_its_tables_again_from_its_log_or_says_that_it_cannot() {
     node.import(&many_dns());
     node.comes_to_log("purged the log");
     node.stop();
+    // Any one of them may be left over from a compaction, and so be no loss.
     let files = node.files("tables", "sst");
-    node.harm(&files[0], Harm::Missing);
+    files.iter().for_each(|file| node.harm(file, Harm::Missing));
     run(node.serve().env("PDBA_LOG", "off"), b"").fails_with(&["needs a backup", ".sst"]);
-    assert!(files[1..].iter().all(|file| file.exists()));
+    assert!(files[0].with_file_name("CURRENT").exists(), "what is left has been moved or deleted");
 }
 
 #[test]
