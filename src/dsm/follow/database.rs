@@ -115,14 +115,19 @@ impl Allegiance {
         {
             refusals.push((other, "it is one of several that are on offer".into()));
         }
-        let refusal = refusals.first().map(|(other, why)| {
-            let (node, at, name) = (other.sight.offer().map_or("", |it| &it.0.node), &other.sight.address, other.descent.name());
-            format!("refuses node {node} at {at}, with database {name}: {why}; `pdba cards adopt` there changes that")
-        });
+        let describe = |(other, why): &(&Cluster, String)| {
+            let node = other.sight.offer().map_or("", |(offer, _)| &offer.node);
+            let (at, name) = (&other.sight.address, other.descent.name());
+            format!("refuses node {node} at {at}, with database {name}: {why}; ")
+        };
+        let mut refusal = String::from_iter(refusals.iter().map(describe));
+        if !refusal.is_empty() {
+            refusal.push_str("`pdba cards adopt` there changes that");
+        }
         // A card with a copy waits until the other is seen to work.
         let chosen = chosen.filter(|it| self.own.is_none() || it.active_at.is_some());
         let follow = chosen.map(|it| it.descent).or(self.own.as_ref()).cloned();
-        Verdict { follow, refusal: refusal.unwrap_or_default() }
+        Verdict { follow, refusal }
     }
 
     fn observe(&mut self, all: &BTreeMap<u64, Cluster>, now: Instant) {

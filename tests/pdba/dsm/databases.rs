@@ -74,9 +74,12 @@ fn a_card_takes_no_rehearsal_for_a_restore_even_while_its_cluster_is_down() {
     marked.start();
     card.restart();
     card.comes_to_have_problem("it has followed no node");
-    refuses(&card, &beside, "the card's own cluster");
+    // It tells of both at once.
+    for _ in 0..2 {
+        refuses(&card, &beside, "the card's own cluster");
+        refuses(&card, &marked, "it was restored for a rehearsal");
+    }
     beside.kill();
-    refuses(&card, &marked, "it was restored for a rehearsal");
     assert_eq!(card.lookup(&["10000"]).ok(), "10000: rn d2, level 2\n");
     live.start();
     live.import("upd_sub(dn 10000, rn d3)");
