@@ -34,11 +34,12 @@ function chips(cards, level) {
 
 /** @param {Member} member @param {number} level @param {Card[]} cards @returns {HTMLElement} */
 function node(member, level, cards) {
-  const side = member.active ? "active" : member.voter ? "standby" : "replica";
+  const side = member.active ? "active" : member.witness ? "witness" : member.voter ? "standby" : "replica";
   const tone = !member.reachable || member.problem ? "critical" : member.active ? "accent" : "";
+  const absent = member.witness ? "witness, unreachable" : "unreachable";
   const lag = level > member.level ? `${count(level - member.level)} behind` : "in step";
   const box = h("div", `node ${tone}`,
-    h("div", "between", h("b", "", member.name), badge(member.reachable ? side : "unreachable", tone)),
+    h("div", "between", h("b", "", member.name), badge(member.reachable ? side : absent, tone)),
     h("div", "faint mono", member.address),
     member.reachable && h("div", "between", h("span", "", `level ${count(member.level)}`), h("span", "faint", lag)),
     member.problem && h("div", "problem", member.problem));
@@ -76,11 +77,22 @@ const tile = (label, value, more) => h("div", "tile", h("span", "faint", label),
 /** @param {number | null | undefined} ms @returns {string} */
 const millis = (ms) => (typeof ms === "number" ? `${ms < 100 ? ms.toFixed(1) : count(ms)} ms` : "–");
 
+/** @param {Member} member @returns {boolean} */
+const mayLead = (member) => member.voter && !member.witness;
+
+function release() {
+  const content = [h("p", "", "The active then moves to the setting active_preferred, once a node there is sound.")];
+  ask("Release the active?", content, "Release", async () => {
+    await call("switchover", { release: true });
+    return "The active is released";
+  });
+}
+
 /** @param {Status} status */
 function switchOver({ members }) {
   const content = [
     h("p", "", "Writes pause for a moment, and clients must then connect to the new active."),
-    select("to", "The new active", members.filter((it) => it.voter && !it.active).map((it) => it.name), { required: true }),
+    select("to", "The new active", members.filter((it) => mayLead(it) && !it.active).map((it) => it.name), { required: true }),
     input("force", "Force it: break off an open transaction, or do without the old active", { type: "checkbox" }),
   ];
   ask("Switch over?", content, "Switch over", async (value) => {
@@ -91,12 +103,12 @@ function switchOver({ members }) {
 
 /** @param {Context} context @returns {Page} */
 export function overview(context) {
-  const [tiles, picture, rate, latency, levels] = ["tiles", "sites", "", "", "bars"].map((name) => h("div", name));
+  const [tiles, picture, notes, rate, latency, levels] = ["tiles", "sites", "", "", "", "bars"].map((name) => h("div", name));
   const alarms = new Table(["Severity", "Alarm", "Why", "Raised (UTC)", "Cleared"], "No alarm has been raised.");
-  const maySwitch = context.user.role === "admin" && context.status.members.filter((it) => it.voter).length > 1;
+  const maySwitch = context.user.role === "admin" && context.status.members.filter(mayLead).length > 1;
   const element = h("div", "stack",
     tiles,
-    panel("Cluster", maySwitch && button("Switch over…", () => switchOver(context.status)), picture),
+    panel("Cluster", maySwitch && button("Switch over…", () => switchOver(context.status)), picture, notes),
     h("div", "row", panel("Write rate", null, rate), panel("Write latency", null, latency), panel("Cards by level", null, levels)),
     panel("Alarms", null, alarms.element));
 
@@ -114,6 +126,8 @@ export function overview(context) {
       tile("Cards coherent", `${sound} of ${cards.length}`, sound < cards.length ? "some need a look" : "all that are known"),
       tile("Connections", count(status.connections), lock_holder ? `${lock_holder} has the write lock` : "the write lock is free"));
     fill(picture, sites(status, cards));
+    const mayRelease = maySwitch && status.held && status.active;
+    fill(notes, status.notes.map((note) => h("p", "faint", note)), mayRelease && button("Release…", release));
     fill(rate, chart(seconds, [["transactions a second", (second) => second.levels_a_second]]));
     fill(latency, chart(seconds, [["p50 in ms", (second) => second.p50_ms], ["p99 in ms", (second) => second.p99_ms]]));
     fill(levels, byLevel(cards));

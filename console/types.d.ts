@@ -3,11 +3,11 @@
 interface Actor { interface: string; address: string; user: string; id: number }
 interface Member {
   name: string; address: string; site: string; voter: boolean; reachable: boolean; active: boolean;
-  level: number; version: string; problem: string;
+  level: number; version: string; problem: string; witness: boolean;
 }
 interface Status {
   name: string; version: string; active: boolean; level: number; connections: number;
-  active_address: string; problem: string; members: Member[];
+  active_address: string; problem: string; members: Member[]; notes: string[]; held: boolean;
 }
 interface Card {
   clli: string; cardloc: number; status: number; level: number; loadperc: number; node: string; address: string;

@@ -79,7 +79,9 @@ pub(crate) enum Ended {
 /// Serves until `stop` completes, or until the node cannot go on.
 pub(crate) async fn run(config: Config, stop: impl Future<Output = ()>) -> anyhow::Result<Ended> {
     let (folder, mut stop) = (Folder::open(&config.data)?, std::pin::pin!(stop));
-    memory::keep_under(config.cluster.memory_bytes)?;
+    if !config.cluster.is_witness() {
+        memory::keep_under(config.cluster.memory_bytes)?;
+    }
     let space = tokio::select! {
         space = Space::claim(folder.clone(), config.reserve_bytes) => space,
         () = &mut stop => return Ok(Ended::Stopped),
@@ -110,7 +112,7 @@ async fn serve(
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<Ended> {
     let mut ports = Vec::new();
-    for port in config.ports {
+    for port in config.ports.into_iter().filter(|_| !config.cluster.is_witness()) {
         ports.push((net::listen(port.name, port.address).await?, port));
     }
     let grpc_listener = match config.grpc {
@@ -127,8 +129,10 @@ async fn serve(
     let cluster =
         Cluster::open(folder, space.clone(), config.cluster).await.with_context(in_folder)?;
     let store = cluster.store().clone();
-    let engine = Engine::start(store.clone(), cluster.clone())?;
+    ports.retain(|_| !cluster.is_witness());
     let settings = Live::new(store.clone(), models::check_settings)?;
+    let live = settings.clone();
+    let engine = Engine::start(store.clone(), cluster.clone(), move || live.get().preference())?;
     let switchover = Switchover { engine: engine.clone(), cluster: cluster.clone() };
     let front = Front::new(
         engine.clone(),
@@ -183,7 +187,8 @@ async fn serve(
             services.listen(port.protocol, listener, port.tls);
         }
         if let Some((listener, access)) = http_listener {
-            tracing::info!("the console on {}://{}", access.scheme(), listener.local_addr()?);
+            let what = if cluster.is_witness() { "the health checks" } else { "the console" };
+            tracing::info!("{what} on {}://{}", access.scheme(), listener.local_addr()?);
             tokio::spawn(http::serve(admin.clone(), listener, access));
         }
         follow_failover_setting(&cluster, &settings).await
@@ -193,7 +198,8 @@ async fn serve(
             () = stop => Ended::Stopped,
             () = restart.cancelled() => Ended::Restart,
         };
-        if cluster.is_active() && cluster.members().iter().filter(|member| member.voter).count() > 1
+        if cluster.is_active()
+            && cluster.members().iter().filter(|it| it.is_full_voter()).count() > 1
         {
             match engine.hand_over(None, &HandOverOptions::new(HAND_OVER_WAIT, true)).await {
                 Ok(name) => tracing::info!("handed over to node {name}"),
@@ -207,6 +213,7 @@ async fn serve(
         ended = until_told => ended,
         ended = cluster.run() => return ended.map(|()| Ended::Restart).context("the node cannot go on"),
         never = flee_full_disk(&space, &engine, &cluster, &settings) => match never {},
+        never = engine.keep_to_preference() => match never {},
         never = lend_cache(&store) => match never {},
         never = jobs.supervise() => match never {},
         never = services.run() => match never {},
@@ -253,7 +260,7 @@ fn routes(access: &GrpcAccess, admin: Admin, switchover: Switchover) -> Routes {
 
 async fn follow_failover_setting(cluster: &Cluster, settings: &Live) -> anyhow::Result<Infallible> {
     // Until then the tables may hold an older value than the cluster remembers.
-    while cluster.readable().await.is_err() {
+    while cluster.problem_in_role().is_some() {
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
     loop {

@@ -1,5 +1,6 @@
 //! The admin calls about the cluster as a whole.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tonic::Status;
@@ -7,8 +8,9 @@ use tonic::Status;
 use super::Admin;
 use crate::engine::cluster::{MemberChange, Peer};
 use crate::engine::switchover::Switchover;
-use crate::engine::txn::{Engine, HandOverOptions, Refused};
-use crate::net;
+use crate::engine::txn::{Engine, HandOverOptions, Preference, Refused};
+use crate::front::settings::{Change, Declared, Settings};
+use crate::net::{self, Named};
 use crate::proto::v1::{self as pb, change_members_request, verify_reply};
 
 const WAIT_S_MAX: u32 = 3600;
@@ -27,8 +29,8 @@ pub(super) fn describe(members: Vec<Peer>) -> Vec<pb::Member> {
 }
 
 fn describe_one(active: bool, peer: Peer) -> pb::Member {
-    let Peer { name, address, site, voter, report, .. } = peer;
-    let member = pb::Member { name, address, site, voter, active, ..Default::default() };
+    let Peer { name, address, site, voter, is_witness: witness, report, .. } = peer;
+    let member = pb::Member { name, address, site, voter, witness, active, ..Default::default() };
     match report {
         Ok(report) => pb::Member {
             reachable: true,
@@ -53,6 +55,10 @@ pub(super) async fn switchover(
     if let Some(fault) = admin.cluster.fault() {
         return Err(refused(fault));
     }
+    if request.release {
+        engine.set_hold(None).await?;
+        return Ok(pb::SwitchoverReply { active: admin.cluster.name(), held: false });
+    }
     let to =
         admin.cluster.members().iter().find(|peer| peer.name == request.to).map(|peer| peer.id);
     if to.is_none() && !request.to.is_empty() {
@@ -60,9 +66,48 @@ pub(super) async fn switchover(
     }
     let switchover = Switchover { engine, cluster: admin.cluster.clone() };
     // A call that its caller gives up is dropped.
-    let how = HandOverOptions::new(seconds(request.timeout_s), request.force);
+    let how = HandOverOptions::by_hand(seconds(request.timeout_s), request.force);
     let active = switchover.run(to, &how).await.map_err(refused)?;
-    Ok(pb::SwitchoverReply { active })
+    let new = admin.cluster.members().into_iter().find(|peer| peer.name == active);
+    let held = admin.engine.preference().zip(new).is_some_and(|(it, new)| !it.is_met_by(&new));
+    Ok(pb::SwitchoverReply { active, held })
+}
+
+/// Refuses a preference that no member can meet.
+pub(super) fn check_setting(
+    admin: &Admin,
+    setting: &Declared,
+    change: &Change,
+) -> Result<(), Status> {
+    let (mut settings, members) = (Settings::default(), admin.cluster.members());
+    _ = settings.change(setting, change);
+    match settings.preference().filter(|it| !members.iter().any(|peer| it.is_met_by(peer))) {
+        None => Ok(()),
+        Some(Preference { name, .. }) => {
+            let voters = members.iter().filter(|peer| peer.is_full_voter());
+            let names =
+                voters.flat_map(|peer| [&*peer.name, &*peer.site]).filter(|it| !it.is_empty());
+            Err(Status::invalid_argument(format!(
+                "{name} is neither a voter with data nor the site of one; these are {}",
+                Vec::from_iter(BTreeSet::from_iter(names)).join(", ")
+            )))
+        }
+    }
+}
+
+pub(super) async fn move_members(
+    admin: &Admin,
+    engine: Engine,
+    request: pb::MoveMembersRequest,
+) -> Result<pb::MoveMembersReply, Status> {
+    let wanted: Result<Vec<Named>, _> = request.members.iter().map(|it| it.parse()).collect();
+    admin
+        .cluster
+        .move_members(&wanted.map_err(Status::invalid_argument)?)
+        .await
+        .map_err(refused)?;
+    admin.log_alone(&engine).await;
+    Ok(pb::MoveMembersReply {})
 }
 
 pub(super) async fn change_members(
@@ -77,6 +122,9 @@ pub(super) async fn change_members(
             Change::Add(address) => {
                 MemberChange::Add(address.parse().map_err(Status::invalid_argument)?)
             }
+            Change::AddWitness(address) => {
+                MemberChange::AddWitness(address.parse().map_err(Status::invalid_argument)?)
+            }
             Change::Promote(wait_s) => MemberChange::Promote(seconds(wait_s)),
             Change::Remove(_) => MemberChange::Remove,
         };
@@ -89,9 +137,10 @@ pub(super) async fn change_members(
 }
 
 pub(super) async fn verify(admin: &Admin) -> pb::VerifyReply {
-    let nodes = admin.cluster.verify_members().await.into_iter().map(|(name, verified)| {
+    let nodes = admin.cluster.verify_members().await.into_iter().map(|(peer, verified)| {
         verify_reply::Node {
-            name,
+            name: peer.name,
+            witness: peer.is_witness,
             level: verified.level,
             checksum: verified.checksum,
             problem: verified.damage,

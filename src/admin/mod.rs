@@ -125,7 +125,14 @@ impl admin_server::Admin for Admin {
             self.cluster.members()
         };
         let (head, identity) = self.engine.summary().await?;
+        let overridden = self.engine.overridden_preference().await;
+        let hold = overridden.as_ref().map(|preferred| {
+            format!("a switchover by hand keeps the active from moving to {preferred}, until `pdba switchover --release`")
+        });
         Ok(Response::new(pb::StatusReply {
+            witness: self.cluster.is_witness(),
+            held: hold.is_some(),
+            notes: hold.into_iter().chain(self.cluster.difference_from_listed()).collect(),
             name: self.cluster.name(),
             version: env!("CARGO_PKG_VERSION").into(),
             active: self.cluster.is_active(),
@@ -134,7 +141,7 @@ impl admin_server::Admin for Admin {
             birthdate: identity.birthdate,
             connections: self.connections.count(Origin::is_client) as u32,
             active_address: self.cluster.active_address().unwrap_or_default(),
-            problem: self.cluster.trouble().or(self.cluster.problem()).unwrap_or_default(),
+            problem: self.cluster.trouble().or(self.cluster.problem_in_role()).unwrap_or_default(),
             feature_level: head.feature_level,
             database: if identity.cluster_id == 0 {
                 String::new()
@@ -173,6 +180,7 @@ impl admin_server::Admin for Admin {
         let shown = if setting.is_secret && !value.is_empty() { HIDDEN } else { &value };
         let command = format!("settings {verb} {} {shown}", setting.name);
         let change = async |engine| {
+            cluster::check_setting(self, setting, &change)?;
             self.settings.change(&engine, setting, change).await.map_err(|error| match error {
                 ChangeError::Invalid(why) => Status::invalid_argument(why),
                 ChangeError::Refused(refused) => refused.into(),
@@ -200,8 +208,9 @@ impl admin_server::Admin for Admin {
     ) -> Reply<pb::SwitchoverReply> {
         let (origin, request) = (Origin::of_call(&request), request.into_inner());
         let to = if request.to.is_empty() { "" } else { " --to " };
-        let command =
-            format!("switchover{to}{}{}", request.to, if request.force { " --force" } else { "" });
+        let flags = [(request.force, " --force"), (request.release, " --release")];
+        let flags = String::from_iter(flags.into_iter().filter(|it| it.0).map(|it| it.1));
+        let command = format!("switchover{to}{}{flags}", request.to);
         self.audited(&origin, &command, |engine| cluster::switchover(self, engine, request)).await
     }
 
@@ -213,11 +222,21 @@ impl admin_server::Admin for Admin {
         let (origin, request) = (Origin::of_call(&request), request.into_inner());
         let command = match &request.change {
             Some(Asked::Add(address)) => format!("member add {}={address}", request.name),
+            Some(Asked::AddWitness(at)) => format!("member add {}={at} --witness", request.name),
             Some(Asked::Promote(_)) => format!("member promote {}", request.name),
             _ => format!("member remove {}", request.name),
         };
         self.audited(&origin, &command, |engine| cluster::change_members(self, engine, request))
             .await
+    }
+
+    async fn move_members(
+        &self,
+        request: Request<pb::MoveMembersRequest>,
+    ) -> Reply<pb::MoveMembersReply> {
+        let (origin, request) = (Origin::of_call(&request), request.into_inner());
+        let command = format!("member move {}", request.members.join(","));
+        self.audited(&origin, &command, |engine| cluster::move_members(self, engine, request)).await
     }
 
     async fn remove_card(

@@ -30,6 +30,7 @@ impl Backup {
         ensure!(tables.is_dir(), "{} holds no tables", data.display());
         let (_locked, view) = (Folder::open(data)?, Store::open(&tables)?.view());
         let head = view.head().clone();
+        ensure!(!head.is_outline, "{} is a witness's folder, and holds no data", data.display());
         ensure!(!head.applied.is_empty(), "the tables in {} are empty", data.display());
         let written = write_whole(&self.file, async |file| {
             file.write_all(&backup::start(&head))?;

@@ -11,7 +11,8 @@ use crate::client::Nodes;
 use crate::net::{Named, describe};
 use crate::proto::v1::change_members_request::Change;
 use crate::proto::v1::{
-    ChangeMembersRequest, RecoverRequest, StatusRequest, SwitchoverRequest, VerifyRequest,
+    ChangeMembersRequest, MoveMembersRequest, RecoverRequest, StatusRequest, SwitchoverRequest,
+    VerifyRequest, verify_reply,
 };
 
 const RECOVERY_WAIT: Duration = Duration::from_secs(300);
@@ -27,6 +28,9 @@ pub(super) struct Switchover {
     /// Then break it off. Also does without an active that cannot be reached, given a majority
     #[arg(long)]
     force: bool,
+    /// Make none, but let the active move to the setting active_preferred again
+    #[arg(long, conflicts_with_all = ["to", "force"])]
+    release: bool,
 }
 
 impl Switchover {
@@ -35,11 +39,26 @@ impl Switchover {
             to: self.to.unwrap_or_default(),
             timeout_s: self.timeout,
             force: self.force,
+            release: self.release,
         };
+        if self.release {
+            let mut admin = nodes.active().await?;
+            // A node of the last release would take it for a switchover.
+            let status = admin.status(StatusRequest::default()).await.map_err(describe)?;
+            if !status.get_ref().held {
+                return Ok(say!("no switchover holds the active")?);
+            }
+            admin.switchover(request).await.map_err(describe)?;
+            return Ok(say!("the active is free to move to active_preferred")?);
+        }
         let mut admin = nodes.best().await?;
         let started = Instant::now();
         let reply = admin.switchover(request).await.map_err(describe)?.into_inner();
-        Ok(say!("{} is the active ({} ms)", reply.active, started.elapsed().as_millis())?)
+        say!("{} is the active ({} ms)", reply.active, started.elapsed().as_millis())?;
+        if reply.held {
+            say!("It overrides active_preferred until you run `pdba switchover --release`.")?;
+        }
+        Ok(())
     }
 }
 
@@ -51,11 +70,20 @@ pub(super) enum Member {
         #[arg(long)]
         json: bool,
     },
-    /// Add a replica, which serves reads and does not vote
+    /// Add a replica, which serves reads and does not vote, or a witness
     Add {
         /// Its name, and where the others reach it
         #[arg(value_name = "NAME=HOST[:PORT]")]
         member: Named,
+        /// Add a witness, which votes at once and holds no data
+        #[arg(long)]
+        witness: bool,
+    },
+    /// Give members other addresses, also while there is no active
+    Move {
+        /// Each one's name, and where the others reach it from now on
+        #[arg(value_name = "NAME=HOST[:PORT],…", value_delimiter = ',', required = true)]
+        members: Vec<Named>,
     },
     /// Make a replica a voter, once it has caught up
     Promote {
@@ -76,7 +104,10 @@ impl Member {
     pub async fn run(self, nodes: &Nodes) -> anyhow::Result<()> {
         let (name, change) = match self {
             Self::List { json } => return status::list_members(nodes, json).await,
-            Self::Add { member } => (member.name, Change::Add(member.address.to_string())),
+            Self::Move { members } => return move_members(nodes, &members).await,
+            Self::Add { member: Named { name, address }, witness } => {
+                (name, if witness { Change::AddWitness } else { Change::Add }(address.to_string()))
+            }
             Self::Promote { name, timeout } => (name, Change::Promote(timeout)),
             Self::Remove { name } => (name, Change::Remove(true)),
         };
@@ -84,7 +115,7 @@ impl Member {
         let request = ChangeMembersRequest { name: name.clone(), change: Some(change.clone()) };
         admin.change_members(request).await.map_err(describe)?;
         match change {
-            Change::Add(_) => {
+            Change::Add(_) | Change::AddWitness(_) => {
                 let members = admin
                     .status(StatusRequest::default())
                     .await
@@ -95,9 +126,13 @@ impl Member {
                     .iter()
                     .map(|member| format!("{}={}", member.name, member.address))
                     .collect();
+                let (role, flag) = match change {
+                    Change::Add(_) => ("replica", String::new()),
+                    _ => ("witness", format!(" --witness {name}")),
+                };
                 say!(
-                    "{name} is a replica. Start it on an empty folder, with its --site, the others' \
-                     --lease-ms, and: --name {name} --join {}",
+                    "{name} is a {role}. Start it on an empty folder, with its --site, the others' \
+                     --lease-ms, and: --name {name} --join {}{flag}",
                     list.join(",")
                 )?;
             }
@@ -108,12 +143,20 @@ impl Member {
     }
 }
 
+async fn move_members(nodes: &Nodes, members: &[Named]) -> anyhow::Result<()> {
+    let entries = members.iter().map(|it| format!("{}={}", it.name, it.address));
+    let request = MoveMembersRequest { members: entries.collect() };
+    nodes.best().await?.move_members(request).await.map_err(describe)?;
+    members.iter().try_for_each(|it| Ok(say!("{} is at {}", it.name, it.address)?))
+}
+
 pub(super) async fn verify(nodes: &Nodes) -> anyhow::Result<ExitCode> {
     let mut verified =
         nodes.best().await?.verify(VerifyRequest {}).await.map_err(describe)?.into_inner().nodes;
     ensure!(!verified.is_empty(), "the node has not joined a cluster yet");
-    let sound: Vec<_> = verified.iter().filter(|node| node.problem.is_empty()).cloned().collect();
-    for node in verified.iter_mut().filter(|node| node.problem.is_empty()) {
+    let has_sound_data = |node: &verify_reply::Node| node.problem.is_empty() && !node.witness;
+    let sound: Vec<_> = verified.iter().filter(|node| has_sound_data(node)).cloned().collect();
+    for node in verified.iter_mut().filter(|node| has_sound_data(node)) {
         if let Some(other) =
             sound.iter().find(|other| other.level == node.level && other.checksum != node.checksum)
         {
@@ -125,7 +168,7 @@ pub(super) async fn verify(nodes: &Nodes) -> anyhow::Result<ExitCode> {
         [
             node.name.clone(),
             node.level.to_string(),
-            format!("{:016x}", node.checksum),
+            if node.witness { "witness".into() } else { format!("{:016x}", node.checksum) },
             result.into(),
         ]
     });

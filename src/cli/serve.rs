@@ -43,6 +43,9 @@ pub(super) struct Serve {
     /// The members of the cluster that this node has been added to, this one included
     #[arg(long, value_name = "NAME=HOST[:PORT],…")]
     join: Option<Listed>,
+    /// Which node of that list is a witness: a voter with no data
+    #[arg(long, value_name = "NAME")]
+    witness: Option<String>,
     /// Where this node stands, for durability site [default: the one that it has, or none]
     #[arg(long)]
     site: Option<String>,
@@ -183,7 +186,7 @@ impl Serve {
         }
         let stop = super::stop_signal()?;
         super::prepare_to_serve(log_format)?;
-        warn_of_little_memory(config.cluster.memory_bytes);
+        warn_of_little_memory(&config.cluster);
         match node::run(config, stop).await? {
             Ended::Stopped => Ok(()),
             Ended::Restart => {
@@ -206,6 +209,7 @@ impl Serve {
             name: self.name.or(file.name),
             cluster: self.cluster.or(file.cluster),
             join: self.join.or(file.join),
+            witness: self.witness.or(file.witness),
             site: self.site.or(file.site),
             pdbi_port: self.pdbi_port.or(file.pdbi_port),
             pdbi_udr_port: self.pdbi_udr_port.or(file.pdbi_udr_port),
@@ -239,6 +243,13 @@ impl Serve {
         let own = listed.iter().find(|node| Some(&node.name) == name.as_ref());
         ensure!(listed.is_empty() || own.is_some(), "--name must be one of the names in {flag}");
         ensure!(!joins || listed.len() > 1, "--join must name a member besides this node");
+        let witness = self.witness;
+        if let Some(witness) = &witness {
+            let is_listed = listed.iter().any(|node| node.name == *witness);
+            ensure!(is_listed, "--witness must be one of the names in {flag}");
+            ensure!(joins || listed.len() > 2, "--cluster must have two nodes besides the witness");
+        }
+        let is_witness = witness.is_some() && witness == name;
 
         let listen = self.listen.unwrap_or(Ipv4Addr::LOCALHOST.into());
         let address = |port: Option<Port>, default| {
@@ -300,7 +311,7 @@ impl Serve {
         );
         let lease = Duration::from_millis(lease_ms.into());
         ensure!(
-            self.memory_mib.is_none_or(|mib| mib >= MEMORY_MIB_MIN),
+            is_witness || self.memory_mib.is_none_or(|mib| mib >= MEMORY_MIB_MIN),
             "--memory-mib must be at least {MEMORY_MIB_MIN}"
         );
         let fitting = memory::limit_of_container().map(|it| (it / 100 * CONTAINER_PERCENT) >> 20);
@@ -321,6 +332,7 @@ impl Serve {
                 address: grpc.unwrap_or(SocketAddr::new(listen, net::GRPC_PORT)).into(),
                 listed,
                 joins,
+                witness,
                 lease,
                 log_bytes: (u64::from(self.log_mib.unwrap_or(256)) << 20).max(LOG_BYTES_MIN),
                 memory_bytes: (memory_mib as usize) << 20,
@@ -335,10 +347,13 @@ impl Serve {
     }
 }
 
-fn warn_of_little_memory(bytes: usize) {
-    let (mib, limit) = (bytes as u64 >> 20, memory::limit_of_container().map(|it| it >> 20));
-    if let Some(limit) = limit.filter(|limit| *limit < mib || mib < MEMORY_MIB_MIN.into()) {
-        let needed = mib.max(MEMORY_MIB_MIN.into());
+fn warn_of_little_memory(options: &cluster::Options) {
+    let needed = match options.is_witness() {
+        true => cluster::WITNESS_MEMORY_MIB.into(),
+        false => (options.memory_bytes as u64 >> 20).max(MEMORY_MIB_MIN.into()),
+    };
+    let limit = memory::limit_of_container().map(|it| it >> 20);
+    if let Some(limit) = limit.filter(|limit| *limit < needed) {
         tracing::warn!("the node may need {needed} MiB of memory, but its container has {limit}");
     }
 }

@@ -27,14 +27,18 @@ async fn fetch(nodes: &Nodes) -> anyhow::Result<StatusReply> {
         .into_inner())
 }
 
-fn side(active: bool) -> &'static str {
-    if active { "active" } else { "standby" }
+fn side(active: bool, witness: bool) -> &'static str {
+    match (active, witness) {
+        (true, _) => "active",
+        (_, true) => "witness",
+        _ => "standby",
+    }
 }
 
 impl Status {
     pub async fn run(self, nodes: &Nodes) -> anyhow::Result<()> {
         let status = fetch(nodes).await?;
-        let checksum = format!("{:016x}", status.checksum);
+        let checksum = (!status.witness).then(|| format!("{:016x}", status.checksum));
         let counts = status.counts.unwrap_or_default();
         let other_counts = BTreeMap::from_iter(&status.other_counts);
         let problem = Some(&status.problem).filter(|problem| !problem.is_empty());
@@ -43,15 +47,16 @@ impl Status {
                 "name": status.name,
                 "version": status.version,
                 "feature_level": status.feature_level.max(1),
-                "side": side(status.active),
+                "side": side(status.active, status.witness),
                 "problem": problem,
                 "dblevel": status.level,
                 "checksum": checksum,
                 "birthdate": status.birthdate,
                 "database": Some(&status.database).filter(|id| !id.is_empty()),
                 "connections": status.connections,
-                "counts": counts,
+                "counts": (!status.witness).then_some(counts),
                 "other_counts": other_counts,
+                "notes": status.notes,
                 "members": members_json(&status.members),
             });
             return Ok(say!("{all:#}")?);
@@ -59,13 +64,15 @@ impl Status {
         let born = jiff::Timestamp::from_second(status.birthdate.try_into()?)?;
         let rows = [
             ("node", format!("{} (pdba {})", status.name, status.version)),
-            ("side", side(status.active).into()),
+            ("side", side(status.active, status.witness).into()),
             ("feature level", status.feature_level.max(1).to_string()),
             ("problem", status.problem.clone()),
             ("database", status.database.clone()),
             ("dblevel", status.level.to_string()),
-            ("checksum", checksum),
+            ("checksum", checksum.unwrap_or_default()),
             ("birthdate", if status.birthdate > 0 { born.to_string() } else { String::new() }),
+        ];
+        let counts = [
             ("connections", status.connections.to_string()),
             ("DNs", counts.dn.to_string()),
             ("DN blocks", counts.dnblock.to_string()),
@@ -77,6 +84,8 @@ impl Status {
         ];
         let rows = rows
             .into_iter()
+            .chain(status.notes.iter().map(|note| ("note", note.clone())))
+            .chain(counts.into_iter().filter(|_| !status.witness))
             .chain(other_counts.iter().map(|(kind, count)| (kind.as_str(), count.to_string())))
             .filter(|(_, value)| !value.is_empty())
             .map(|(label, value)| [label.to_owned(), value]);
@@ -98,14 +107,18 @@ fn standing(member: &Member, all: &[Member]) -> (&'static str, Option<u64>, Opti
     let highest = all.iter().map(|member| member.level).max().unwrap_or_default();
     let level = member.reachable.then_some(member.level);
     (
-        level.map_or("unreachable", |_| side(member.active)),
+        level.map_or("unreachable", |_| side(member.active, member.witness)),
         level,
         level.map(|level| highest - level),
     )
 }
 
 fn role(member: &Member) -> &'static str {
-    if member.voter { "voter" } else { "replica" }
+    match (member.witness, member.voter) {
+        (true, _) => "witness",
+        (_, true) => "voter",
+        _ => "replica",
+    }
 }
 
 fn members_json(members: &[Member]) -> Value {
@@ -120,7 +133,7 @@ fn members_json(members: &[Member]) -> Value {
             "side": side,
             "dblevel": level,
             "lag": lag,
-            "checksum": level.map(|_| format!("{:016x}", member.checksum)),
+            "checksum": level.filter(|_| !member.witness).map(|_| format!("{:016x}", member.checksum)),
             "version": known(&member.version),
             "problem": known(&member.problem),
         })

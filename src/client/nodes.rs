@@ -40,20 +40,21 @@ impl Nodes {
         Ok(Self { addresses, dialer, direct: false })
     }
 
-    /// The first of the named nodes that answers.
+    /// The first of the named nodes that answers, but a witness only if no other does.
     pub async fn any(&self) -> anyhow::Result<Admin> {
         self.any_channel().await.map(Admin::new)
     }
 
     async fn any_channel(&self) -> anyhow::Result<Channel> {
-        let mut failures = Vec::new();
+        let (mut witness, mut failures) = (None, Vec::new());
         for address in &self.addresses {
             match self.ask(address.clone()).await {
+                Ok((channel, status)) if status.witness => witness = Some(channel),
                 Ok((channel, _)) => return Ok(channel),
                 Err(error) => failures.push(error.to_string()),
             }
         }
-        bail!("cannot reach a node at {}", failures.join(", "))
+        witness.ok_or_else(|| anyhow!("cannot reach a node at {}", failures.join(", ")))
     }
 
     /// For writes. It waits for an election to end.
@@ -122,7 +123,7 @@ impl Nodes {
                         answers.push(self.ask(Address::clone(&address)));
                         asked.push(address);
                     }
-                    let rank = |it: &StatusReply| (it.problem.is_empty(), it.level);
+                    let rank = |it: &StatusReply| (!it.witness, it.problem.is_empty(), it.level);
                     if standby.as_ref().is_none_or(|(_, best)| rank(&status) > rank(best)) {
                         standby = Some((channel, status));
                     }

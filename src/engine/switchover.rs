@@ -15,6 +15,9 @@ use crate::proto::internal::{HandOverReply, HandOverRequest, switchover_server};
 /// How many leases a forced election may take. The old active's must run out first.
 const ELECTION_LEASES_MAX: u32 = 10;
 
+pub(crate) const BEHIND_WITNESS: &str = "no voter with data is in service and within reach of the witness's log; \
+    bring back the last active, or see `pdba recover`";
+
 #[derive(Clone)]
 pub(crate) struct Switchover {
     pub engine: Engine,
@@ -39,17 +42,29 @@ impl Switchover {
             } else {
                 self.cluster.ping_members().await
             };
-            if let Some(target) = members.iter().find(|peer| Some(peer.id) == to && !peer.voter) {
-                return failed(format!("node {} is a replica; promote it first", target.name));
+            match members.iter().find(|peer| Some(peer.id) == to) {
+                Some(Peer { name, is_witness: true, .. }) => {
+                    return failed(format!("node {name} is a witness, and is never the active"));
+                }
+                Some(Peer { name, voter: false, .. }) => {
+                    return failed(format!("node {name} is a replica; promote it first"));
+                }
+                _ => {}
             }
-            match Peer::active_among(&members) {
-                Some(active) if to.map_or(elected, |to| to == active.id) => {
+            let active = Peer::active_among(&members);
+            let to = to.or(active.filter(|_| elected).map(|active| active.id));
+            match active {
+                // Otherwise the active is told that it is to stay.
+                Some(active) if to == Some(active.id) && !self.has_preference() => {
                     return Ok(active.name.clone());
                 }
                 Some(active) if active.id == self.cluster.id() => {
                     return self.engine.hand_over(to, how).await;
                 }
                 Some(active) => return self.ask(active, to, how).await,
+                None if Peer::are_behind_witness(members.iter()) => {
+                    return failed(BEHIND_WITNESS.into());
+                }
                 None if !how.force => {
                     return failed(
                         "no active can be reached; force a switchover to do without it".into(),
@@ -66,6 +81,7 @@ impl Switchover {
                         .and_then(|report| report.last_log)
                         .map(|id| (id.term, id.index)),
                     Some(peer.id) == to,
+                    !peer.is_witness,
                 )
             };
             match up.iter().max_by_key(rank) {
@@ -78,13 +94,17 @@ impl Switchover {
         }
     }
 
+    fn has_preference(&self) -> bool {
+        self.cluster.feature_level() >= 2 && self.engine.preference().is_some()
+    }
+
     /// The active learns that the asker has gone only by the end of the call. So the call that does not
     /// wait, and is made even for one who has gone, is a call of its own.
     async fn ask(
         &self,
         active: &Peer,
         to: Option<u64>,
-        &HandOverOptions { wait, force, ref gone }: &HandOverOptions,
+        &HandOverOptions { wait, force, ref gone, .. }: &HandOverOptions,
     ) -> Result<String, HandOverError> {
         let start = Instant::now();
         match self.call(active, to, Duration::ZERO, force && wait.is_zero()).await {
@@ -129,7 +149,7 @@ impl switchover_server::Switchover for Switchover {
         let HandOverRequest { to, wait_ms, force, note } =
             self.cluster.open_envelope(request).await?;
         let engine = self.engine.noting(Note(note.into()));
-        let how = HandOverOptions::new(Duration::from_millis(wait_ms.into()), force);
+        let how = HandOverOptions::by_hand(Duration::from_millis(wait_ms.into()), force);
         let handed = engine.hand_over(Some(to).filter(|to| *to != 0), &how);
         let (outcome, detail) = match handed.await {
             Ok(name) => (Outcome::Done, name),

@@ -25,7 +25,7 @@ impl Rtdb {
             is_active: cluster.is_active(),
             has_active: cluster.has_active(),
             problem: cluster.problem_for_cards().unwrap_or_default(),
-            is_out_of_service: cluster.needs_repair(),
+            is_out_of_service: cluster.needs_repair() || cluster.is_witness(),
             adopts: false,
             instance: *INSTANCE,
         })

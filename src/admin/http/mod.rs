@@ -133,7 +133,11 @@ async fn converse(
 }
 
 fn router(console: &Console) -> Router {
-    let guarded = api::routes().merge(assets::routes());
+    let guarded = match console.admin.cluster.is_witness() {
+        true => Router::new()
+            .route("/", get("This node is a witness. The console is on the other nodes.\n")),
+        false => api::routes().merge(assets::routes()),
+    };
     guarded
         .layer(middleware::from_fn_with_state(console.clone(), guard::console))
         .route("/metrics", get(metrics))
@@ -144,7 +148,7 @@ fn router(console: &Console) -> Router {
 }
 
 async fn health(State(console): State<Console>) -> (StatusCode, &'static str) {
-    match console.admin.cluster.trouble().or(console.admin.cluster.problem()) {
+    match console.admin.cluster.trouble().or(console.admin.cluster.problem_in_role()) {
         None => (StatusCode::OK, "serving\n"),
         Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "not serving; see `pdba status`\n"),
     }

@@ -5,6 +5,8 @@ use std::time::Duration;
 use super::alarms::Severity::{self, Critical, Major, Minor};
 use super::alarms::{Condition, Name};
 use crate::admin::Admin;
+use crate::engine::cluster::Peer;
+use crate::engine::switchover::BEHIND_WITNESS;
 use crate::engine::txn::Durability;
 use crate::process::{clock, logging, memory};
 use crate::proto::v1::job::{self, State};
@@ -98,10 +100,11 @@ impl Admin {
             let why =
                 peer.report.as_ref().map_or_else(String::clone, |report| report.fault.clone());
             let severity = if peer.voter { Major } else { Minor };
+            let kind = if peer.is_witness { "the witness" } else { "node" };
             all.push(Name::MateAbsent.holds(
                 severity,
                 &peer.name,
-                format!("node {} is absent: {why}", peer.name),
+                format!("{kind} {} is absent: {why}", peer.name),
             ));
         }
         let voters = || members.iter().filter(|peer| peer.voter);
@@ -111,6 +114,8 @@ impl Admin {
         if !self.cluster.has_active() {
             all.push(if present * 2 <= count {
                 Name::NoQuorum.holds(Critical, "", format!("{tally}, so no write can be made"))
+            } else if Peer::are_behind_witness(members.iter()) {
+                Name::NoActive.holds(Critical, "", BEHIND_WITNESS)
             } else {
                 Name::NoActive.holds(
                     Critical,
@@ -120,18 +125,25 @@ impl Admin {
             });
             return all;
         }
+        let has_data = !self.cluster.is_witness();
         let degraded = |severity, text: &str| Name::DurabilityDegraded.holds(severity, "", text);
         all.extend(match self.settings.get().durability {
             _ if self.cluster.uncommitted_for() > self.cluster.lease() => {
                 Some(degraded(Critical, "the active is heard, but its entries reach no majority"))
             }
-            Durability::Site if !self.cluster.reaches_other_site() => Some(degraded(
-                Critical,
-                "durability site cannot be met: no node at another site is in service",
-            )),
-            Durability::Dsm if !self.engine.coverage().borrow().can_rise => Some(degraded(
+            Durability::Site if has_data && !self.cluster.reaches_other_site() => {
+                let text = "durability site cannot be met: no node at another site is in service";
+                let has_witness = members.iter().any(|peer| peer.is_witness);
+                let more = if has_witness { ", and the witness does not count" } else { "" };
+                Some(degraded(Critical, &format!("{text}{more}")))
+            }
+            Durability::Dsm if has_data && !self.engine.coverage().borrow().can_rise => Some(degraded(
                 Critical,
                 "durability dsm cannot be met: too few cards are following",
+            )),
+            _ if self.cluster.is_active() && self.cluster.has_outrun_other_voters() => Some(degraded(
+                Critical,
+                "no other voter is known to be within reach of the witness's log, so some writes may be on the active alone",
             )),
             _ if present < count && present.saturating_sub(1) * 2 <= count => {
                 Some(degraded(Major, &format!("{tally}, so the loss of another stops writes")))

@@ -42,7 +42,13 @@ impl Admin {
             (self.engine.committed(), [self.cluster.name(), env!("CARGO_PKG_VERSION").into()]);
         gauges.each("node_info", "The node's name and version", ["node", "version"], [(own, 1)])?;
         gauges.one("active", "1 on the active", self.cluster.is_active())?;
-        gauges.one("serving", "1 if the node answers reads", self.cluster.problem().is_none())?;
+        let is_serving = self.cluster.problem_in_role().is_none();
+        gauges.one(
+            "serving",
+            "1 if the node answers reads, or is a witness that is up to date",
+            is_serving,
+        )?;
+        gauges.one("witness", "1 if the node is a witness", self.cluster.is_witness())?;
         gauges.one("level", "The dblevel", view.head().level)?;
         gauges.one(
             "feature_level",
@@ -85,6 +91,7 @@ impl Admin {
         let records = self
             .catalogs
             .kinds()
+            .filter(|_| !self.cluster.is_witness())
             .map(|(_, kind)| ([kind.name.into()], view.head().tallies.rows(kind.table)));
         gauges.each("records", "Records of each kind", ["kind"], records)?;
         let count = |it: &Interface| {

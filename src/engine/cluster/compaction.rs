@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
+use super::witness::Advances;
 use super::{Cluster, Raft};
 use crate::engine::store::blocking;
 
@@ -26,6 +28,8 @@ pub(super) struct Retention {
     holds: Mutex<Vec<Weak<(u64, u64)>>>,
     /// The entries before this one are purged whoever needs them.
     floor: AtomicU64,
+    /// Whether a witness's log is at its bound, and can drop nothing.
+    is_full: watch::Sender<bool>,
 }
 
 pub(super) struct Hold(Arc<(u64, u64)>);
@@ -48,6 +52,12 @@ impl Retention {
         Hold(hold)
     }
 
+    pub async fn wait_for_room(&self) {
+        if *self.is_full.borrow() {
+            _ = self.is_full.subscribe().wait_for(|is_full| !is_full).await;
+        }
+    }
+
     /// Whether a stream that still needs this entry must end.
     pub fn must_go(&self, index: u64) -> bool {
         index < self.floor.load(Ordering::Relaxed)
@@ -56,6 +66,7 @@ impl Retention {
 
 impl Cluster {
     pub(super) async fn compact(&self, raft: &Raft) -> anyhow::Result<Infallible> {
+        let mut advances = Advances::default();
         loop {
             tokio::time::sleep(INTERVAL).await;
             let store = self.store.clone();
@@ -63,9 +74,13 @@ impl Cluster {
             // It waits for half as much again, so that the tables are not flushed all the time.
             let (keep, bytes) = (self.options.log_bytes, self.log.bytes());
             let beyond = self.log.last_beyond(keep).filter(|_| bytes >= keep + keep / 2);
-            let Some(mut through) = beyond else { continue };
+            let awaited =
+                if self.is_witness() { self.awaited_after(&mut advances) } else { u64::MAX };
             let tables = self.store.view().figure("total-sst-files-size").unwrap_or(0);
             let is_patient = bytes < keep + keep / 2 + tables.max(GRACE_BYTES_MIN);
+            let is_full = !is_patient && beyond > Some(awaited);
+            self.retention.is_full.send_if_modified(|it| std::mem::replace(it, is_full) != is_full);
+            let Some(mut through) = beyond.map(|it| it.min(awaited)) else { continue };
             if is_patient {
                 through = through.min(self.held_after());
             }

@@ -51,6 +51,12 @@ impl Callers {
         self.strangers.lock().retain(|of, stranger| (*of, stranger.run_id) != (id, run_id));
     }
 
+    /// For a member that has moved.
+    pub fn doubt(&self, id: u64, is_own: bool) {
+        self.confirmed.lock().remove(&id);
+        self.is_placed.fetch_and(!is_own, Ordering::Relaxed);
+    }
+
     pub fn is_placed(&self) -> bool {
         self.is_placed.load(Ordering::Relaxed)
     }
@@ -63,8 +69,8 @@ impl Callers {
 impl Cluster {
     /// Whether a caller is the member that it says, as far as is known without asking.
     fn is_confirmed(&self, from: &Hello, run_id: u64) -> bool {
-        // A node that joins or heals passes through memberships from before its time. Their
-        // addresses may have changed since, which they can only while there is one member.
+        // A node that joins or heals passes through memberships from before its time. The
+        // log's addresses may have changed since, which they can only while there is one member.
         let membership = self.membership();
         let knows_address = [from.id, self.id()].iter().all(|id| membership.get_node(id).is_some());
         !knows_address || self.callers.confirmed.lock().get(&from.id) == Some(&run_id)
@@ -128,19 +134,24 @@ impl Cluster {
 
     /// Makes sure that this node is no copy, and lets the others say whether its folder is an old one.
     pub(super) async fn introduce(&self) -> anyhow::Result<Infallible> {
-        while let Some(misplaced) = self.look_for_self().await {
-            if self.health.borrow().misplaced.as_ref() != Some(&misplaced) {
-                tracing::error!("out of service: {}", misplaced.why);
-                self.health.send_modify(|health| health.misplaced = Some(misplaced));
+        loop {
+            while let Some(misplaced) = self.look_for_self().await {
+                if self.health.borrow().misplaced.as_ref() != Some(&misplaced) {
+                    tracing::error!("out of service: {}", misplaced.why);
+                    let now = (Some(misplaced), false);
+                    self.health.send_modify(|it| (it.misplaced, it.is_introduced) = now);
+                }
+                sleep(RETRY_INTERVAL).await;
             }
-            sleep(RETRY_INTERVAL).await;
+            self.callers.is_placed.store(true, Ordering::Relaxed);
+            self.callers.has_twin.store(false, Ordering::Relaxed);
+            self.health.send_modify(|health| health.misplaced = None);
+            _ = timeout(self.lease() / 2, self.ping_members()).await;
+            self.health.send_modify(|health| health.is_introduced = true);
+            while self.callers.is_placed() {
+                sleep(RETRY_INTERVAL).await;
+            }
         }
-        self.callers.is_placed.store(true, Ordering::Relaxed);
-        self.callers.has_twin.store(false, Ordering::Relaxed);
-        self.health.send_modify(|health| health.misplaced = None);
-        _ = timeout(self.lease() / 2, self.ping_members()).await;
-        self.health.send_modify(|health| health.is_introduced = true);
-        std::future::pending().await
     }
 
     async fn look_for_self(&self) -> Option<Misplaced> {
@@ -170,7 +181,14 @@ impl Cluster {
                 "the cluster has node {name} at {address}, and does not reach this one there"
             ),
         };
+        let own = self.own_member().address;
+        let moving = match has_twin {
+            true => String::new(),
+            false => {
+                format!("start it there, or if it has moved run `pdba member move {name}={own}`; ")
+            }
+        };
         let advice = "to make it a member of its own, add it and empty its data folder";
-        Some(Misplaced { why: format!("{why}; {advice}"), has_twin })
+        Some(Misplaced { why: format!("{why}; {moving}{advice}"), has_twin })
     }
 }

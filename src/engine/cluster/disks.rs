@@ -14,7 +14,7 @@ use super::log::Log;
 use super::machine::Paces;
 use super::network::APPEND_STALL_LEASES;
 use super::pace::Pace;
-use super::{Cluster, codec, healing};
+use super::{Cluster, Peer, codec, healing};
 use crate::engine::store::{self, Folder, Head, Store, blocking};
 use crate::proto::internal::NodeState;
 use crate::proto::internal::node_state::Refound;
@@ -85,7 +85,8 @@ impl Cluster {
 
     /// Whether the node is out of service, but may have the last copy of some data.
     pub fn may_be_last_copy(&self) -> bool {
-        self.has_lost_files() || self.fault().is_some_and(|it| it == super::health::HAS_LOST_WRITES)
+        let has_lost_writes = self.fault().is_some_and(|it| it == super::health::HAS_LOST_WRITES);
+        (self.has_lost_files() || has_lost_writes) && !self.is_witness()
     }
 
     /// Takes the node out of service if files have gone, and says whether they have.
@@ -143,12 +144,13 @@ impl Cluster {
         self.uncommitted_since.lock().map(|since| since.elapsed()).unwrap_or_default()
     }
 
-    /// Whether the other voters that are in service are a majority.
+    /// Whether the other voters that are in service are a majority, and have all the data.
     fn is_dispensable(&self) -> bool {
         let (reports, membership) = (self.peers.reports(), self.membership());
         let is_sound = |id: &&u64| reports.iter().any(|(of, it)| of == *id && it.fault.is_empty());
         let sets = membership.get_joint_config();
         sets.iter().all(|set| set.iter().filter(is_sound).count() * 2 > set.len())
+            && !Peer::are_behind_witness(self.members().iter().filter(|it| it.id != self.id()))
     }
 
     pub(super) async fn watch_pace(&self) -> anyhow::Result<Infallible> {

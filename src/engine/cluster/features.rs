@@ -34,6 +34,24 @@ impl Cluster {
         self.store.head().feature_level
     }
 
+    /// Fails while some member may know nothing of `what`, which came with level 2.
+    pub(super) fn check_upgraded(&self, what: &str) -> anyhow::Result<()> {
+        let has_met_all = self.membership().nodes().all(|(id, _)| self.reads_up_to(id) >= 2);
+        anyhow::ensure!(
+            self.feature_level() >= 2 || has_met_all,
+            "{what} needs feature level 2; upgrade every node first"
+        );
+        Ok(())
+    }
+
+    /// A folder never goes back to an older release, so what a member has once said still holds.
+    fn reads_up_to(&self, id: &u64) -> u32 {
+        match self.identity.known(*id) {
+            _ if *id == self.id() => feature_level_max(),
+            known => known.unwrap_or_default().reads_up_to(),
+        }
+    }
+
     /// Fails for a node that cannot read what the cluster writes.
     pub(super) fn check_feature_level(&self, other: &Hello) -> Result<(), String> {
         let (own, level) = (other.reads_up_to(), self.feature_level());
@@ -48,12 +66,7 @@ impl Cluster {
 
     /// The level that this node, as the leader, should raise the cluster to.
     fn due_feature_level(&self) -> Option<u32> {
-        // A folder never goes back to an older release, so what a member has once said still holds.
-        let reads_up_to = |id: &u64| match self.identity.known(*id) {
-            _ if *id == self.id() => feature_level_max(),
-            known => known.unwrap_or_default().reads_up_to(),
-        };
-        let common = self.membership().nodes().map(|(id, _)| reads_up_to(id)).min();
+        let common = self.membership().nodes().map(|(id, _)| self.reads_up_to(id)).min();
         common.filter(|common| *common > self.feature_level() && self.leading().is_some())
     }
 

@@ -16,7 +16,7 @@ use super::identity::{RESCUE_FILE, read_rescue};
 use super::leadership::NOBODY;
 use super::log::Log;
 use super::pace::Pace;
-use super::{Cluster, Member, Report};
+use super::{Cluster, Report};
 use crate::engine::store::{Folder, blocking};
 use crate::proto::internal::{Forgotten, NodeState, Rescue};
 
@@ -83,13 +83,14 @@ impl Cluster {
     }
 
     async fn bound_promises(&self) -> Option<Forgotten> {
-        let reports = self.ask_peers(self.identity.state().others.clone()).await;
+        let state = self.identity.state();
+        let moved = state.moves.iter().map(|it| &it.address);
+        let reports = self.ask_peers(state.others.iter().map(|it| &it.address).chain(moved)).await;
         let latest = reports.iter().max_by_key(|report| report.last_log.map(LogId::from))?;
         let (membership, own) = (latest.logged_membership.as_ref()?, self.id());
         membership.members.get(&own)?;
         let others = membership.members.iter().filter(|(id, _)| **id != own);
-        let others = others.map(|(_, member)| member.clone()).collect();
-        let reports = self.ask_peers(others).await;
+        let reports = self.ask_peers(others.map(|(_, member)| &member.address)).await;
 
         let report_of = |id: &u64| {
             let is_whole = |report: &&Report| report.term != 0 && !report.healing;
@@ -105,6 +106,10 @@ impl Cluster {
         // A replica may have entries that no voter has, but none of those was ever committed.
         let voters = membership.voters.iter().flat_map(|set| &set.ids).filter(|id| **id != own);
         let voters = voters.map(report_of).collect::<Option<Vec<_>>>()?;
+        // A witness has only the end of the log, so some other voter must have all before that.
+        let (witness, full): (Vec<&Report>, Vec<_>) =
+            voters.iter().partition(|report| report.hello.iter().any(|it| it.is_witness));
+        full.iter().find(|it| witness.iter().all(|log| log.reaches_back_to(it.last_index())))?;
         let seen = reports.iter().flat_map(|report| &report.seen).filter(|it| it.node == own);
         Some(Forgotten {
             run: seen.chain(&self.identity.state().runs).map(|stamp| stamp.run).max()?,
@@ -114,10 +119,10 @@ impl Cluster {
     }
 
     /// The reports of those that are in this node's cluster, and in service.
-    async fn ask_peers(&self, members: Vec<Member>) -> Vec<Report> {
+    async fn ask_peers(&self, addresses: impl Iterator<Item = &String>) -> Vec<Report> {
         let own = self.identity.own();
-        let ask = |Member { address, .. }| async move { self.ping_address(&address).await.ok() };
-        let reports = join_all(members.into_iter().map(ask)).await.into_iter().flatten();
+        let ask = async |address: &String| self.ping_address(address).await.ok();
+        let reports = join_all(addresses.map(ask)).await.into_iter().flatten();
         let is_peer = |report: &Report| report.hello.iter().any(|it| it.is_same_cluster(&own));
         reports.filter(|report| is_peer(report) && report.fault.is_empty()).collect()
     }

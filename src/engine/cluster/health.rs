@@ -13,7 +13,8 @@ use openraft::storage::RaftLogReader;
 
 use super::codec::LogId;
 use super::copies::Misplaced;
-use super::{Cluster, Report, peers};
+use super::witness::HOLDS_NO_DATA;
+use super::{Cluster, Peer, Report, peers};
 use crate::engine::store::{self, Image, Table, blocking};
 use crate::net;
 use crate::proto::internal::{Empty, NodeState, Verification};
@@ -122,14 +123,23 @@ impl Health {
 }
 
 impl Cluster {
+    /// Why the node answers no reads.
     pub fn problem(&self) -> Option<String> {
+        self.is_witness().then(|| HOLDS_NO_DATA.into()).or_else(|| self.problem_in_role())
+    }
+
+    /// The same, but that it is a witness is no problem.
+    pub fn problem_in_role(&self) -> Option<String> {
         self.health.borrow().problem().map(Into::into)
     }
 
     /// Why the node gives cards no levels. One that has found no active since it started does give
     /// them, since its tables hold only what is committed, and a card knows how far it has been.
     pub fn problem_for_cards(&self) -> Option<String> {
-        self.problem()?;
+        let problem = self.problem()?;
+        if self.is_witness() {
+            return Some(problem);
+        }
         let has_been_filled = !self.is_healing()
             && self.index_of(&self.store.head()) >= self.identity.state().joined_at;
         let is_alone = has_been_filled && self.started.elapsed() >= READ_WAIT && !self.has_active();
@@ -153,7 +163,7 @@ impl Cluster {
 
     /// Succeeds if the node may answer reads, and otherwise says why not.
     pub async fn readable(&self) -> Result<(), String> {
-        if self.problem().is_some() {
+        if self.problem_in_role().is_some() {
             let mut health = self.health.subscribe();
             let settled =
                 health.wait_for(|health| health.problem().is_none() || health.fault.is_some());
@@ -283,8 +293,8 @@ impl Cluster {
     }
 
     /// Has every member verify its data. A member that cannot be asked counts as damaged.
-    pub async fn verify_members(&self) -> Vec<(String, Verification)> {
-        let verify = async |peer: super::Peer| {
+    pub async fn verify_members(&self) -> Vec<(Peer, Verification)> {
+        let verify = async |peer: Peer| {
             let ask = async {
                 let (channel, request) = self.call(&peer, Empty {}).await?;
                 let reply = peers::client(&channel).verify(request).await;
@@ -297,7 +307,7 @@ impl Cluster {
                 damage: format!("it cannot be reached: {why}"),
                 ..Default::default()
             };
-            (peer.name.clone(), verified.unwrap_or_else(unreachable))
+            (peer.clone(), verified.unwrap_or_else(unreachable))
         };
         join_all(self.members().into_iter().map(verify)).await
     }

@@ -16,7 +16,6 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Options;
 use super::log::Log;
 use crate::engine::store::{self, Folder, Store, blocking, feature_level_max};
-use crate::net::Named;
 use crate::proto::internal::node_state::Refound;
 use crate::proto::internal::{Hello, NodeState, Rescue, Stamp};
 
@@ -29,10 +28,11 @@ pub(super) fn read_rescue(folder: &Folder) -> Option<Rescue> {
 }
 
 /// Equal for nodes that were given the same list, in any order.
-pub(super) fn seed(listed: &[Named]) -> u64 {
+pub(super) fn seed(Options { listed, witness, .. }: &Options) -> u64 {
     let mut entries: Vec<_> =
         listed.iter().map(|node| format!("{}={}", node.name, node.address)).collect();
     entries.sort();
+    entries.extend(witness.clone());
     if listed.len() > 1 { xxh3_64(entries.join(",").as_bytes()) } else { random_id() }
 }
 
@@ -77,8 +77,8 @@ impl Hello {
 impl NodeState {
     /// What is kept outside the log too, and outlasts starting afresh.
     pub(super) fn for_rescue(&self) -> Self {
-        let Self { own, others, joined_at, manual_failover, .. } = self.clone();
-        Self { own, others, joined_at, manual_failover, ..Self::default() }
+        let Self { own, others, joined_at, manual_failover, moves, .. } = self.clone();
+        Self { own, others, joined_at, manual_failover, moves, ..Self::default() }
     }
 }
 
@@ -118,8 +118,14 @@ impl Identity {
         if own.incarnation == 0 {
             own.incarnation = random_id();
         }
+        let is_unused = own.id == 0 && store.head().applied.is_empty();
+        ensure!(
+            !options.is_witness() || own.is_witness || is_unused,
+            "it holds a database, and a witness needs an empty folder"
+        );
         if own.id == 0 {
-            own.seed = if options.joins { random_id() } else { seed(&options.listed) };
+            own.is_witness = options.is_witness();
+            own.seed = if options.joins { random_id() } else { seed(options) };
         }
         own.site = options.site.clone().unwrap_or(own.site);
         own.lease_ms = options.lease.as_millis() as u32;
@@ -152,12 +158,13 @@ impl Identity {
         self.state.read().known.iter().find(|known| known.id == id).cloned()
     }
 
-    /// A node that was given no site may stand anywhere, and so beside any other.
+    /// A node that was given no site may stand anywhere, and so beside any other. A witness counts nowhere.
     pub fn at_other_sites(&self) -> Vec<u64> {
         let state = self.state.read();
         let own = state.own.as_ref().map_or("", |own| &own.site);
         let is_elsewhere = |site: &str| !own.is_empty() && !site.is_empty() && site != own;
-        state.known.iter().filter(|known| is_elsewhere(&known.site)).map(|known| known.id).collect()
+        let elsewhere = state.known.iter().filter(|it| is_elsewhere(&it.site) && !it.is_witness);
+        elsewhere.map(|known| known.id).collect()
     }
 
     /// The shortest time for which this node or any of `voters` keeps its promise to a leader.

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use futures::future::join_all;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -26,6 +26,7 @@ struct Place {
     id: u64,
     cluster: Hello,
     joined_at: u64,
+    is_witness: bool,
 }
 
 impl Cluster {
@@ -36,6 +37,7 @@ impl Cluster {
         Member {
             address: listed.map_or(&self.options.address, |node| &node.address).to_string(),
             name,
+            is_witness: self.is_witness(),
         }
     }
 
@@ -56,8 +58,14 @@ impl Cluster {
             }
             tokio::time::sleep(RETRY_INTERVAL).await;
         };
-        let Place { id, cluster, joined_at } = place;
-        let own = Hello { id, cluster_id: cluster.cluster_id, seed: cluster.seed, ..own };
+        let Place { id, cluster, joined_at, is_witness } = place;
+        ensure!(
+            is_witness || !own.is_witness,
+            "the cluster has {} as a node with data; leave out --witness, or remove it and add it with --witness",
+            own.name
+        );
+        let own =
+            Hello { id, cluster_id: cluster.cluster_id, seed: cluster.seed, is_witness, ..own };
         self.identity.update(|state| (state.own, state.joined_at) = (Some(own), joined_at)).await?;
         self.health.send_modify(|health| health.joining = None);
         Ok(())
@@ -92,8 +100,13 @@ impl Cluster {
             &Hello,
             &std::collections::HashMap<u64, Member>,
         )| {
-            let (id, _) = members.iter().find(|(_, member)| member.name == *name)?;
-            Some(Place { id: *id, cluster: cluster.clone(), joined_at })
+            let (id, member) = members.iter().find(|(_, member)| member.name == *name)?;
+            Some(Place {
+                id: *id,
+                cluster: cluster.clone(),
+                joined_at,
+                is_witness: member.is_witness,
+            })
         };
         // Of nodes in one cluster, only the one with the latest membership is worth hearing.
         let is_latest = |(index, hello, _): &(u64, &Hello, _)| {
@@ -105,8 +118,9 @@ impl Cluster {
             Some(place) => place,
             None if let Some((_, hello, _)) = formed.clone().next() => {
                 let address = self.own_member().address;
+                let flag = if own.is_witness { " --witness" } else { "" };
                 return Ok(Err(format!(
-                    "waiting to be added: the cluster of node {} has no member {name}; run `pdba member add {name}={address}`",
+                    "waiting to be added: the cluster of node {} has no member {name}; run `pdba member add {name}={address}{flag}`",
                     hello.name
                 )));
             }
@@ -121,11 +135,16 @@ impl Cluster {
                     let hint = other_list
                         .map(|(hello, _)| format!("; node {} was given another", hello.name));
                     return Ok(Err(format!(
-                        "waiting for {majority} nodes with the same --cluster{}",
+                        "waiting for {majority} nodes with the same --cluster and --witness{}",
                         hint.unwrap_or_default()
                     )));
                 }
-                Place { id: founder_id(name), cluster: own.clone(), joined_at: 0 }
+                Place {
+                    id: founder_id(name),
+                    cluster: own.clone(),
+                    joined_at: 0,
+                    is_witness: own.is_witness,
+                }
             }
         };
         let peers = answers.iter().filter(|(hello, _)| hello.is_same_cluster(&place.cluster));
@@ -159,9 +178,10 @@ impl Cluster {
     /// Writes the first log entry, if this node is a founder and has none yet.
     pub(super) async fn found(&self, raft: &Raft) -> anyhow::Result<()> {
         let (own, listed) = (self.identity.own(), &self.options.listed);
-        let is_founder =
-            own.id == founder_id(&own.name) && (listed.len() < 2 || own.seed == seed(listed));
-        if !is_founder || own.cluster_id != 0 || raft.is_initialized().await? {
+        let is_founder = own.id == founder_id(&own.name)
+            && (listed.len() < 2 || own.seed == seed(&self.options));
+        // Writing it starts an election, so a witness waits to be sent it.
+        if !is_founder || own.is_witness || own.cluster_id != 0 || raft.is_initialized().await? {
             return Ok(());
         }
         if listed.len() < 2 {
@@ -169,10 +189,9 @@ impl Cluster {
             self.identity.update_own(|own| own.seed = random_id()).await?;
         }
         let member = |node: &Named| {
-            (
-                founder_id(&node.name),
-                Member { name: node.name.clone(), address: node.address.to_string() },
-            )
+            let (name, address) = (node.name.clone(), node.address.to_string());
+            let is_witness = self.options.witness.as_ref() == Some(&name);
+            (founder_id(&name), Member { name, address, is_witness })
         };
         let mut members: BTreeMap<_, _> = listed.iter().map(member).collect();
         members.insert(own.id, self.own_member());

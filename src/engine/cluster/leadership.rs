@@ -69,7 +69,7 @@ impl Cluster {
     pub fn active_address(&self) -> Option<String> {
         let leader = self.metrics(|metrics| metrics.current_leader)??;
         let member = self.membership().get_node(&leader).cloned()?;
-        (leader != self.id() || self.is_active()).then_some(member.address)
+        (!member.is_witness && (leader != self.id() || self.is_active())).then_some(member.address)
     }
 
     /// Kept on this node's own disk, since after a crash the settings are known only once there is an active.
@@ -94,7 +94,9 @@ impl Cluster {
             // Under manual failover an active that restarts may resume: that makes no new active.
             let allowed = !self.identity.state().manual_failover
                 || (vote.leader_id.voted_for == id && vote.leader_id.term > 0);
-            let may_stand = voters().eq([id]) || (allowed && self.may_vote());
+            let is_due = !self.is_witness()
+                || (!self.identity.state().manual_failover && self.is_election_overdue());
+            let may_stand = voters().eq([id]) || (allowed && is_due && self.may_vote());
             raft.runtime_config().elect(may_stand && self.is_fit_to_lead());
             // Raft's own heartbeats go by this node's lease, which may be longer than a voter's.
             let shortest = self.identity.shortest_lease(voters());
@@ -109,10 +111,15 @@ impl Cluster {
     /// Has a voter stand for election. It wins only if a majority has no leader.
     pub async fn campaign(&self, candidate: &Peer) {
         if candidate.id == self.id() {
-            self.stand().await;
+            self.stand_as_chosen().await;
         } else if let Ok((channel, request)) = self.call(candidate, Empty {}).await {
             _ = timeout(self.lease(), peers::client(&channel).campaign(request)).await;
         }
+    }
+
+    pub(super) async fn stand_as_chosen(&self) {
+        self.succession.choose_self_in(self.log_state().term);
+        self.stand().await;
     }
 
     pub(super) async fn stand(&self) {
@@ -143,13 +150,9 @@ impl Cluster {
     /// It must not be cancelled: openraft takes no writes from a transfer's start to the next election.
     pub async fn transfer(&self, term: u64, to: u64) -> bool {
         let Some(raft) = self.raft.get() else { return false };
-        self.abdicated.fetch_max(term, Ordering::SeqCst);
-        _ = raft.trigger().transfer_leader(to).await;
-        if self.ping(to, self.lease()).await.is_ok_and(|report| report.active_term > term) {
+        if self.give_lead(raft, term, to).await {
             return true;
         }
-        tracing::warn!("the new active has not taken over; standing for election again");
-        self.stand_again(raft, term).await;
         let deadline = Instant::now() + self.lease() * 8;
         let mut serving_term = self.serving_term.subscribe();
         while Instant::now() < deadline {
@@ -164,6 +167,18 @@ impl Cluster {
             }
             self.stand().await;
         }
+        false
+    }
+
+    /// [`Self::transfer`], but for the wait until there is an active again.
+    pub(super) async fn give_lead(&self, raft: &Raft, term: u64, to: u64) -> bool {
+        self.abdicated.fetch_max(term, Ordering::SeqCst);
+        _ = raft.trigger().transfer_leader(to).await;
+        if self.ping(to, self.lease()).await.is_ok_and(|report| report.active_term > term) {
+            return true;
+        }
+        tracing::warn!("the new active has not taken over; standing for election again");
+        self.stand_again(raft, term).await;
         false
     }
 

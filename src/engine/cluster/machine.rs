@@ -4,6 +4,7 @@
 
 use std::io;
 
+use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
@@ -17,7 +18,7 @@ use super::pace::Pace;
 use super::{EntryEffect, Types};
 use crate::engine::store::{Committed, Head, Image, Staged, Store, Table, View, blocking};
 use crate::process::faults;
-use crate::proto::internal::{Batch, Change, Txn};
+use crate::proto::internal::{Batch, Change, SkimmedBatch, Txn, skimmed_batch};
 
 /// How many changes one write to the tables gathers, unless one entry has more.
 const APPLY_CHANGES_MAX: usize = 32 << 10;
@@ -94,6 +95,18 @@ impl Checker {
     }
 }
 
+/// The batch with only those changes that an outline has.
+fn skim(batch: Bytes) -> io::Result<Batch> {
+    let SkimmedBatch { term, predecessor, txns } = SkimmedBatch::decode(batch)?;
+    let skim = |txn: Bytes| {
+        let system = skimmed_batch::Txn::decode(&*txn)?.system;
+        let mut changes = if system { Txn::decode(txn)?.changes } else { Vec::new() };
+        changes.retain(|change| Table::of(&change.key).is_in_outline());
+        Ok(Txn { changes, system, ..Txn::default() })
+    };
+    Ok(Batch { term, predecessor, txns: txns.into_iter().map(skim).collect::<io::Result<_>>()? })
+}
+
 /// An entry with its batch decoded.
 pub(super) struct Opened {
     entry: Entry,
@@ -101,8 +114,13 @@ pub(super) struct Opened {
 }
 
 impl Opened {
-    pub fn new(entry: Entry) -> io::Result<Self> {
-        let batch = match &entry.payload {
+    /// For tables with this head.
+    pub fn new(mut entry: Entry, head: &Head) -> io::Result<Self> {
+        let batch = match &mut entry.payload {
+            EntryPayload::Normal(proposal) if head.is_outline => {
+                proposal.encoded = None;
+                Some(skim(std::mem::take(&mut proposal.batch))?)
+            }
             EntryPayload::Normal(proposal) => Some(Batch::decode(proposal.batch.clone())?),
             _ => None,
         };
@@ -119,7 +137,7 @@ impl Opened {
     fn weight(&self) -> usize {
         let txns = self.batch.iter().flat_map(|batch| &batch.txns);
         let replaced = |txn: &Txn| txn.replaced_bytes as usize / ORDINARY_BYTES;
-        txns.map(|txn| replaced(txn) + txn.changes.iter().map(weight).sum::<usize>()).sum()
+        txns.map(|txn| replaced(txn) + txn.changes.iter().map(weight).sum::<usize>().max(1)).sum()
     }
 }
 
@@ -169,7 +187,7 @@ fn apply_entries(
     }
     let mut mismatched = false;
     let compare = |txn: usize, head: &Head| {
-        mismatched |= checker.compare(head, terms[txn], committed[txn].txn)
+        mismatched |= !head.is_outline && checker.compare(head, terms[txn], committed[txn].txn)
     };
     store
         .apply(view, &committed, codec::encode_applied(&applied), feature_level, compare)
@@ -202,7 +220,7 @@ impl RaftStateMachine<Types> for Machine {
                     ended = true;
                     break;
                 };
-                let entry = Opened::new(entry)?;
+                let entry = Opened::new(entry, &self.store.head())?;
                 changes += entry.weight();
                 entries.push(entry);
                 responders.push(responder);

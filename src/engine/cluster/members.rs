@@ -9,6 +9,7 @@ use anyhow::{Context, bail, ensure};
 use openraft::ChangeMembers;
 use openraft::type_config::alias::StoredMembershipOf;
 
+use super::addresses::is_wildcard;
 use super::identity::random_id;
 use super::{Cluster, Member, Peer, Raft, Types, VOTERS_MAX, codec};
 use crate::engine::store;
@@ -18,11 +19,12 @@ const MEMBERS_MAX: usize = 32;
 const COMMIT_WAIT: Duration = Duration::from_secs(30);
 const TEND_INTERVAL: Duration = Duration::from_millis(100);
 
-type Membership = Arc<StoredMembershipOf<Types>>;
+pub(super) type Membership = Arc<StoredMembershipOf<Types>>;
 
 pub(crate) enum MemberChange {
     /// As a replica, which does not vote.
     Add(Address),
+    AddWitness(Address),
     /// Waits up to this long for the replica to catch up.
     Promote(Duration),
     Remove,
@@ -30,14 +32,15 @@ pub(crate) enum MemberChange {
 
 impl Cluster {
     pub(super) fn membership(&self) -> Membership {
-        self.metrics(|metrics| metrics.membership_config.clone())
-            .unwrap_or_else(|| self.committed_membership())
+        match self.metrics(|metrics| metrics.membership_config.clone()) {
+            Some(logged) => self.with_moves(logged),
+            None => self.committed_membership(),
+        }
     }
 
     pub(super) fn committed_membership(&self) -> Membership {
-        Arc::new(
-            codec::decode_applied(&self.store.head().applied).unwrap_or_default().last_membership,
-        )
+        let applied = codec::decode_applied(&self.store.head().applied).unwrap_or_default();
+        self.with_moves(Arc::new(applied.last_membership))
     }
 
     /// Whether this node needs no other to become the active, and so will at once.
@@ -68,21 +71,30 @@ impl Cluster {
             .iter()
             .find(|peer| peer.name == name)
             .with_context(|| format!("there is no member {name}"));
+        let new = |address: Address, is_witness| {
+            self.check_addition(&members, name, &address)?;
+            let member = Member { name: name.into(), address: address.to_string(), is_witness };
+            anyhow::Ok(BTreeMap::from([(random_id(), member)]))
+        };
+        let check_room = || {
+            let voters = members.iter().filter(|peer| peer.voter).count();
+            ensure!(voters < VOTERS_MAX, "a cluster has at most {VOTERS_MAX} voters");
+            Ok(())
+        };
         let change = match change {
-            MemberChange::Add(address) => {
-                self.check_addition(&members, name, &address)?;
-                ChangeMembers::AddNodes(BTreeMap::from([(
-                    random_id(),
-                    Member { name: name.into(), address: address.to_string() },
-                )]))
+            MemberChange::Add(address) => ChangeMembers::AddNodes(new(address, false)?),
+            MemberChange::AddWitness(address) => {
+                let witness = new(address, true)?;
+                check_room()?;
+                self.check_witness(&members)?;
+                ChangeMembers::AddVoters(witness)
             }
             MemberChange::Promote(wait) => {
                 let peer = named?;
-                ensure!(!peer.voter, "{name} is a voter already");
-                ensure!(
-                    members.iter().filter(|peer| peer.voter).count() < VOTERS_MAX,
-                    "a cluster has at most {VOTERS_MAX} voters"
-                );
+                ensure!(!peer.is_full_voter(), "{name} is a voter already");
+                if !peer.voter {
+                    check_room()?;
+                }
                 if let Some(report) = peer.report.as_ref().ok().filter(|it| !it.fault.is_empty()) {
                     bail!("{name} is out of service: {}", report.fault);
                 }
@@ -92,6 +104,9 @@ impl Cluster {
                         self.wait_until_matched(peer.id, wait).await,
                         "{name} has not caught up; see `pdba status`"
                     );
+                }
+                if peer.voter {
+                    return Ok(());
                 }
                 self.check_majority(|voter| voter.voter || voter.id == peer.id).await?;
                 ChangeMembers::AddVoterIds(BTreeSet::from([peer.id]))
@@ -128,17 +143,29 @@ impl Cluster {
                 "the member {} has the address {address}",
                 member.name
             );
-            let is_wildcard = member
-                .address
-                .parse::<Address>()
-                .is_ok_and(|own| own.ip().is_some_and(|ip| ip.is_unspecified()));
             ensure!(
-                !is_wildcard,
+                !member.address.parse().is_ok_and(|own| is_wildcard(&own)),
                 "{0} has no address for others to reach; restart it with --cluster {0}=HOST",
                 member.name
             );
         }
         Ok(())
+    }
+
+    /// A witness votes from the start, so the others must be a majority without it.
+    fn check_witness(&self, members: &[Peer]) -> anyhow::Result<()> {
+        if let Some(witness) = members.iter().find(|peer| peer.is_witness) {
+            bail!("{} is the witness, and a cluster has only one", witness.name);
+        }
+        let voters = || members.iter().filter(|peer| peer.voter);
+        let (count, up) = (voters().count(), voters().filter_map(Peer::in_service).count());
+        ensure!(count >= 2, "a witness needs two voters with data; add and promote another first");
+        let count = count + 1;
+        ensure!(
+            up > count / 2,
+            "only {up} of the {count} voters would be in service, which is no majority"
+        );
+        self.check_upgraded("a witness")
     }
 
     /// Refuses a change after which too few voters could be reached to commit anything.
@@ -155,7 +182,13 @@ impl Cluster {
 
     /// Notes the cluster's id and members, and on the leader finishes what an earlier one left undone.
     pub(super) async fn tend_members(&self, raft: &Raft) -> anyhow::Result<Infallible> {
+        let mut difference = None;
         loop {
+            let before = std::mem::replace(&mut difference, self.difference_from_listed());
+            difference
+                .iter()
+                .filter(|_| difference != before)
+                .for_each(|it| tracing::warn!("{it}"));
             if self.identity.own().cluster_id == 0 {
                 let cluster_id = store::identity(&self.store.view())?.cluster_id;
                 self.identity
@@ -173,8 +206,11 @@ impl Cluster {
                 (self.leading(), self.changing_members.try_lock())
             {
                 let (membership, id, own) = (self.membership(), self.id(), self.own_member());
-                let has_moved =
-                    membership.nodes().count() == 1 && membership.get_node(&id) != Some(&own);
+                let is_alone = membership.nodes().count() == 1;
+                if is_alone {
+                    self.identity.update(|state| state.moves.clear()).await?;
+                }
+                let has_moved = is_alone && membership.get_node(&id) != Some(&own);
                 let change = match membership.get_joint_config().len() {
                     2.. => Some(ChangeMembers::AddVoterIds(BTreeSet::new())),
                     _ => has_moved.then(|| ChangeMembers::SetNodes(BTreeMap::from([(id, own)]))),

@@ -15,12 +15,15 @@
 //! - A node answers reads only while it can vouch for its data (`health`). One that has had to
 //!   drop its data votes only as if it still had it (`healing`).
 //! - The log is purged only up to what the tables have flushed.
+//! - A `witness` votes and keeps the log, but is never the active, and no node takes its tables.
 //! - Nothing of openraft's own serialisation is stored or sent: see `codec`.
 //!
 //! In a switchover the active drains its writes, sees that the target has the whole log, gives up
 //! its lease, and tells the target to stand for election at once. If no new active appears it stands
-//! again itself (`leadership`).
+//! again itself (`leadership`). In a failover, the winner of the election may pass the lead on in the
+//! same way (`succession`).
 
+mod addresses;
 mod codec;
 mod compaction;
 mod copies;
@@ -45,8 +48,10 @@ mod refound;
 mod reports;
 mod service;
 mod stall;
+mod succession;
 #[cfg(test)]
 mod tests;
+mod witness;
 
 use std::ops::Deref;
 use std::sync::atomic::AtomicU64;
@@ -82,6 +87,8 @@ use proposal::EntryEffect;
 pub(crate) use proposal::{Batch, ProposalError};
 pub(crate) use refound::restore;
 use reports::LevelOnDisk;
+use succession::Succession;
+pub(crate) use witness::MEMORY_MIB as WITNESS_MEMORY_MIB;
 
 openraft::declare_raft_types!(
     Types:
@@ -106,6 +113,8 @@ pub(crate) struct Options {
     pub listed: Vec<Named>,
     /// Whether the node only ever joins a cluster, and founds none.
     pub joins: bool,
+    /// Which of the listed nodes is a witness.
+    pub witness: Option<String>,
     /// How long a silent leader keeps its followers' votes. The other timings follow from it.
     pub lease: Duration,
     /// How much of the log is kept once the tables have flushed it.
@@ -113,6 +122,13 @@ pub(crate) struct Options {
     /// The whole node's, of which the tables get their share.
     pub memory_bytes: usize,
     pub dialer: Dialer,
+}
+
+impl Options {
+    /// A node also is one if its folder or the cluster says so.
+    pub fn is_witness(&self) -> bool {
+        self.witness.is_some() && self.witness == self.name
+    }
 }
 
 /// How far this node's log is, by index.
@@ -140,6 +156,7 @@ pub(crate) struct Shared {
     callers: Callers,
     seen: Seen,
     promises: Promises,
+    succession: Succession,
     retention: Retention,
     /// Of the tables. The log has its own.
     paces: Paces,
@@ -178,8 +195,11 @@ impl Cluster {
         let (log_pace, paces) = disks::paces(options.lease);
         let (log, before) =
             Log::open(folder, options.log_bytes, log_pace).context("cannot open the log")?;
-        let store = disks::open_tables(folder, &log, &before, options.memory_bytes)?;
+        let is_witness = options.is_witness() || before.own.iter().any(|own| own.is_witness);
+        let memory = if is_witness { witness::MEMORY_FOR_TABLES } else { options.memory_bytes };
+        let store = disks::open_tables(folder, &log, &before, memory)?;
         let identity = Identity::open(folder, &log, &before, &store, &options).await?;
+        witness::prepare_tables(&store, identity.own().is_witness)?;
         let applied = codec::decode_applied(&store.head().applied)?.last_log_id;
         let promised_ms = before.own.as_ref().map_or(0, |own| own.lease_ms);
         let cluster = Self(Arc::new(Shared {
@@ -193,6 +213,7 @@ impl Cluster {
             callers: Callers::default(),
             seen: Seen::load(folder),
             promises: Promises::default(),
+            succession: Succession::default(),
             retention: Retention::default(),
             paces,
             level_on_disk: Mutex::default(),
@@ -212,9 +233,15 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// Returns only if the node must restart to heal, or cannot go on, as when its disk fails.
+    /// Returns only if the node must restart, to heal or to be a witness, or if it cannot go on.
     pub async fn run(&self) -> anyhow::Result<()> {
-        let mut health = self.health.subscribe();
+        let (mut health, was_witness) = (self.health.subscribe(), self.is_witness());
+        if self.fault().is_none() {
+            self.join().await?;
+        }
+        if self.is_witness() != was_witness {
+            return Ok(());
+        }
         tokio::select! {
             biased;
             _ = health.wait_for(|health| health.fault.is_some()) => {}
@@ -234,11 +261,10 @@ impl Cluster {
     }
 
     async fn take_part(&self) -> anyhow::Result<std::convert::Infallible> {
-        self.join().await?;
         let lease_ms = self.options.lease.as_millis() as u64;
         let config = Config {
             heartbeat_interval: lease_ms / 5,
-            election_timeout_min: lease_ms * 2 / 5,
+            election_timeout_min: lease_ms / 2,
             election_timeout_max: lease_ms,
             quorum_loss_probe_interval: Some(lease_ms * 2),
             enable_pre_vote: Some(true),
@@ -273,6 +299,7 @@ impl Cluster {
             never = self.keep_seen() => never,
             never = self.raise_feature_level(raft) => never,
             never = self.govern_elections(raft) => never,
+            never = self.stand_if_first(raft) => never,
             never = self.tend_members(raft) => never,
             never = self.track_other_site(raft) => never,
             never = self.compact(raft) => never,
@@ -283,7 +310,7 @@ impl Cluster {
 
     /// Leaves the tables and the log so that the next start can serve at once.
     pub async fn stop(&self) -> anyhow::Result<()> {
-        let was_serving = self.raft.get().is_some() && self.problem().is_none();
+        let was_serving = self.raft.get().is_some() && self.problem_in_role().is_none();
         self.health.send_modify(|health| health.stopping = true);
         if let Some(raft) = self.raft.get() {
             _ = raft.shutdown().await;

@@ -20,7 +20,7 @@ use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
-use super::codec::{self, Vote};
+use super::codec::{self, LogId, Vote};
 use super::machine::Tables;
 use super::peers::{Link, client};
 use super::stall::Stall;
@@ -44,10 +44,19 @@ struct Asked {
     needs: Option<u64>,
 }
 
+type Replies<'a> = BoxStream<'a, Result<StreamAppendResult<Types>, RPCError<Types>>>;
+
+/// No call is made before a request needs one. openraft backs off by holding the first back.
+enum Appending<'a, Requests> {
+    NotYet(Requests),
+    Begun(Replies<'a>),
+}
+
 pub(super) struct Network {
     cluster: Cluster,
     id: u64,
     address: String,
+    is_witness: bool,
     carries_log: bool,
 }
 
@@ -77,7 +86,8 @@ impl RaftNetworkFactory<Types> for Cluster {
     type Network = Network;
 
     async fn new_client(&mut self, id: u64, member: &Member) -> Network {
-        Network { cluster: self.clone(), id, address: member.address.clone(), carries_log: true }
+        let Member { address, is_witness, .. } = member.clone();
+        Network { cluster: self.clone(), id, address, is_witness, carries_log: true }
     }
 
     async fn new_heartbeat_client(&mut self, id: u64, member: &Member) -> Network {
@@ -87,7 +97,9 @@ impl RaftNetworkFactory<Types> for Cluster {
 
 impl Network {
     fn link(&self) -> Result<Arc<Link>, RPCError<Types>> {
-        self.cluster.link(self.id, &self.address).map_err(unreachable)
+        let membership = self.cluster.membership();
+        let latest = membership.get_node(&self.id).map(|member| &member.address);
+        self.cluster.link(self.id, latest.unwrap_or(&self.address)).map_err(unreachable)
     }
 
     async fn addressed<T>(
@@ -100,6 +112,85 @@ impl Network {
         let link = self.link()?;
         let request = self.cluster.addressed(&link, message).await.map_err(unreachable)?;
         Ok((link, request))
+    }
+
+    /// The request's last entry, if the member's pings say that it has that committed and on disk.
+    ///
+    /// A new leader finds the end of each member's log by halving, which would take a dozen round
+    /// trips. No entry is committed by such an answer, since it is of an earlier term.
+    fn known_to_have(&self, request: &AppendEntriesRequest<Types>) -> Option<LogId> {
+        let (last, term) = (request.entries.last()?.log_id, request.vote.leader_id.term);
+        let report = self.cluster.fresh_report(self.id)?;
+        let is_earlier = last.leader_id.term < term && report.term <= term;
+        (is_earlier && report.fault.is_empty() && last.index <= report.committed_on_disk)
+            .then_some(last)
+    }
+
+    fn send_appends(
+        &self,
+        requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    ) -> Replies<'_> {
+        // `requests` is polled here and not by the connection's task, which could outlive this call
+        // and take requests that are meant for the next.
+        let lost = match self.link() {
+            Ok(link) => link.lost.clone(),
+            Err(error) => return futures::stream::iter([Err(error)]).boxed(),
+        };
+        let (sender, outgoing) = futures::channel::mpsc::channel(0);
+        let stall = Stall::new(self.cluster.lease() * APPEND_STALL_LEASES);
+        let (cluster, id, asked) = (&self.cluster, self.id, Arc::new(Mutex::new(Asked::default())));
+        let is_heartbeat = !self.carries_log;
+        let (asking, noting) = (stall.clone(), asked.clone());
+        let encode = move |request: AppendEntriesRequest<Types>| {
+            asking.asked();
+            let mut asked = noting.lock();
+            asked.unanswered.push_back((request.vote.leader_id.term, uptime()));
+            asked.needs.get_or_insert(request.prev_log_id.map_or(0, |id| id.index + 1));
+            Ok(pb::AppendRequest {
+                stamp: cluster.stamp(),
+                is_heartbeat,
+                ..codec::encode_append(&request)
+            })
+        };
+        let feed = async move {
+            let requests = without_needless_notices(requests);
+            let requests = requests.take_while(|_| ready(!cluster.gives_way())).map(encode);
+            _ = { sender }.send_all(&mut pin!(requests)).await;
+        };
+        let (answering, noting) = (stall.clone(), asked.clone());
+        let decode = move |reply: pb::AppendReply| {
+            answering.answered();
+            let mut asked = noting.lock();
+            // Each request gets one answer, and in order.
+            if let (Some((term, sent)), None) = (asked.unanswered.pop_front(), reply.higher_vote) {
+                cluster.promises.note(id, term, sent);
+            }
+            asked.needs = reply.matched.map(|id| id.index + 1).or(asked.needs);
+            cluster.seen.meet(reply.stamp);
+            codec::decode_append_reply(reply)
+        };
+        let call = async move {
+            let (link, request) = self.addressed(outgoing).await?;
+            let channel = if self.carries_log { &link.log } else { &link.control };
+            let replies = client(channel).append(request).await.map_err(unreachable)?.into_inner();
+            Ok(replies.map_ok(decode).map_err(unreachable))
+        };
+        let is_given_up = move || {
+            let is_in_the_way = asked.lock().needs.is_some_and(|it| cluster.retention.must_go(it));
+            lost.is_cancelled() || (self.carries_log && is_in_the_way)
+        };
+        let watch = stall.clone().wait(is_given_up.clone());
+        let feeding = async move {
+            tokio::select! {
+                () = feed.then(|()| std::future::pending()) => {}
+                () = watch => {}
+            }
+        };
+        let replies = call.try_flatten_stream();
+        let ending = async move {
+            (stall.has_stalled() || is_given_up()).then(|| Err(unreachable(STALLED)))
+        };
+        replies.take_until(feeding).chain(ending.into_stream().filter_map(ready)).boxed()
     }
 
     async fn request_vote(
@@ -128,8 +219,12 @@ impl Network {
         let Tables::Live(view) = tables else {
             return Err(unreachable("only live tables are sent"));
         };
+        if view.head().is_outline {
+            return Err(unreachable("a witness has no tables to send"));
+        }
+        let image = if self.is_witness { Image::outline(view) } else { Image::new(view) };
         // Ending early is enough: the receiver refuses rows that do not add up.
-        let chunks = Image::new(view).into_stream().filter_map(move |chunk| {
+        let chunks = image.into_stream().filter_map(move |chunk| {
             ready(
                 chunk
                     .ok()
@@ -168,78 +263,25 @@ impl RaftNetworkV2<Types> for Network {
         &'s mut self,
         requests: S,
         _: RPCOption,
-    ) -> BoxFuture<
-        's,
-        Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
-    >
+    ) -> BoxFuture<'s, Result<Replies<'s>, RPCError<Types>>>
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
-        // `requests` is polled here and not by the connection's task, which could outlive this call
-        // and take requests that are meant for the next.
-        let lost = match self.link() {
-            Ok(link) => link.lost.clone(),
-            Err(error) => return ready(Err(error)).boxed(),
-        };
-        let (sender, outgoing) = futures::channel::mpsc::channel(0);
-        let stall = Stall::new(self.cluster.lease() * APPEND_STALL_LEASES);
-        let (cluster, id, asked) = (&self.cluster, self.id, Arc::new(Mutex::new(Asked::default())));
-        let is_heartbeat = !self.carries_log;
-        let (asking, noting) = (stall.clone(), asked.clone());
-        let encode = move |request: AppendEntriesRequest<Types>| {
-            asking.asked();
-            let mut asked = noting.lock();
-            asked.unanswered.push_back((request.vote.leader_id.term, uptime()));
-            asked.needs.get_or_insert(request.prev_log_id.map_or(0, |id| id.index + 1));
-            Ok(pb::AppendRequest {
-                stamp: cluster.stamp(),
-                is_heartbeat,
-                ..codec::encode_append(&request)
-            })
-        };
-        let feed = async move {
-            let requests = without_needless_notices(requests);
-            let requests = requests.take_while(|_| ready(!cluster.gives_way())).map(encode);
-            _ = { sender }.send_all(&mut pin!(requests)).await;
-        };
-        let (answering, noting) = (stall.clone(), asked.clone());
-        let decode = move |reply: pb::AppendReply| {
-            answering.answered();
-            let mut asked = noting.lock();
-            // Each request gets one answer, and in order.
-            if let (Some((term, sent)), None) = (asked.unanswered.pop_front(), reply.higher_vote) {
-                cluster.promises.note(id, term, sent);
-            }
-            asked.needs = reply.matched.map(|id| id.index + 1).or(asked.needs);
-            cluster.seen.meet(reply.stamp);
-            codec::decode_append_reply(reply)
-        };
         let this = &*self;
-        let call = async move {
-            // openraft backs off by holding the first request back, so no call is made before it comes.
-            let (first, rest) = outgoing.into_future().await;
-            let (link, request) = this.addressed(futures::stream::iter(first).chain(rest)).await?;
-            let channel = if this.carries_log { &link.log } else { &link.control };
-            let replies = client(channel).append(request).await.map_err(unreachable)?.into_inner();
-            Ok(replies.map_ok(decode).map_err(unreachable))
+        let next = move |state| async move {
+            let mut replies = match state {
+                Appending::NotYet(mut requests) => {
+                    let request = StreamExt::next(&mut requests).await?;
+                    if let Some(last) = this.known_to_have(&request) {
+                        return Some((Ok(Ok(Some(last))), Appending::NotYet(requests)));
+                    }
+                    this.send_appends(futures::stream::iter([request]).chain(requests))
+                }
+                Appending::Begun(replies) => replies,
+            };
+            Some((replies.next().await?, Appending::Begun(replies)))
         };
-        let is_given_up = move || {
-            let is_in_the_way = asked.lock().needs.is_some_and(|it| cluster.retention.must_go(it));
-            lost.is_cancelled() || (this.carries_log && is_in_the_way)
-        };
-        let watch = stall.clone().wait(is_given_up.clone());
-        let feeding = async move {
-            tokio::select! {
-                () = feed.then(|()| std::future::pending()) => {}
-                () = watch => {}
-            }
-        };
-        let replies = call.try_flatten_stream();
-        let ending = async move {
-            (stall.has_stalled() || is_given_up()).then(|| Err(unreachable(STALLED)))
-        };
-        ready(Ok(replies.take_until(feeding).chain(ending.into_stream().filter_map(ready)).boxed()))
-            .boxed()
+        ready(Ok(futures::stream::unfold(Appending::<S>::NotYet(requests), next).boxed())).boxed()
     }
 
     async fn vote(

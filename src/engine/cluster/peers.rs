@@ -37,6 +37,7 @@ pub(crate) struct Peer {
     pub address: String,
     pub site: String,
     pub voter: bool,
+    pub is_witness: bool,
     /// Its answer to the last ping, or why there was none.
     pub report: Result<Arc<Report>, String>,
     /// Where its last ping to this node came from.
@@ -92,6 +93,7 @@ struct Contact {
     report: Option<Result<Arc<Report>, String>>,
     /// By the last ping that it answered.
     level: u64,
+    last_index: u64,
     /// When the ping that gave the report was sent.
     asked_at: Option<Instant>,
     /// Since when no ping over this link has been answered.
@@ -111,6 +113,11 @@ impl Peers {
                 Some((*id, contact.report.as_ref()?.as_ref().ok()?.clone()))
             })
             .collect()
+    }
+
+    /// How far a member's log was at the last ping that it answered.
+    pub fn last_index(&self, id: u64) -> u64 {
+        self.contacts.lock().get(&id).map_or(0, |contact| contact.last_index)
     }
 
     pub fn saw(&self, id: u64, at: Option<SocketAddr>) {
@@ -143,6 +150,7 @@ impl Cluster {
                     self.identity.known(id).unwrap_or_default().site
                 },
                 voter: voters.contains(&id),
+                is_witness: member.is_witness,
                 report: report.unwrap_or_else(|| Err("it has not been asked yet".into())),
                 seen_at: contact.and_then(|contact| contact.seen_at),
             }
@@ -152,18 +160,36 @@ impl Cluster {
         members
     }
 
-    /// The other members that answered their last ping and take part.
+    /// A member's last answer, if that is new. A silent one's ping takes longer to fail than an
+    /// election does.
+    pub(super) fn fresh_report(&self, id: u64) -> Option<Arc<Report>> {
+        let contacts = self.peers.contacts.lock();
+        let Contact { report, asked_at, .. } = contacts.get(&id)?;
+        let is_new = (*asked_at)?.elapsed() < 2 * PING_INTERVAL + self.lease() / 5;
+        report.as_ref()?.as_ref().ok().filter(|_| is_new).cloned()
+    }
+
+    /// This node if it votes, and the voters that have fresh reports.
+    pub(super) fn voters_in_touch(&self) -> Vec<Peer> {
+        let (mut members, own) = (self.members(), self.id());
+        members.retain(|it| it.voter && (it.id == own || self.fresh_report(it.id).is_some()));
+        members
+    }
+
+    /// The other members with data that answered their last ping and take part.
     pub fn mates(&self) -> Vec<Peer> {
         let own = self.id();
         self.members()
             .into_iter()
-            .filter(|peer| peer.id != own && peer.in_service().is_some())
+            .filter(|peer| peer.id != own && !peer.is_witness && peer.in_service().is_some())
             .collect()
     }
 
     /// On the active, whether another node with the data follows. Elsewhere, whether there is an active.
     pub async fn has_mate(&self) -> bool {
-        let follows = |(_, report): &(u64, Arc<Report>)| report.problem.is_empty();
+        let follows = |(_, report): &(u64, Arc<Report>)| {
+            report.problem.is_empty() && !report.hello.iter().any(|hello| hello.is_witness)
+        };
         let check = || match self.is_active() {
             true => self.peers.reports().iter().any(follows).then_some(()).ok_or(()),
             false => self.has_active().then_some(()).ok_or(()),
@@ -308,7 +334,9 @@ impl Cluster {
         if contact.silent_since.take_if(|since| since.elapsed() > patience).is_some() {
             contact.link.take().inspect(|link| link.lost.cancel());
         }
-        contact.level = heard.as_ref().map_or(contact.level, |report| report.level);
+        if let Ok(report) = heard {
+            (contact.level, contact.last_index) = (report.level, report.last_index());
+        }
         let before = contact.report.replace(heard.clone());
         match heard {
             Ok(_) if matches!(before, Some(Ok(_))) => {}
@@ -343,6 +371,7 @@ impl Cluster {
             feature_level: self.feature_level(),
             run_id: self.run_id(),
             seen: self.seen.of(link.id),
+            moves: self.identity.state().moves.clone(),
         };
         match tokio::time::timeout(
             await_active + self.lease() * 2,
@@ -375,7 +404,10 @@ impl Cluster {
         let mut contacts = self.peers.contacts.lock();
         match &mut contacts.entry(id).or_default().link {
             Some(link) if link.address == address => Ok(link.clone()),
-            link => Ok(link.insert(Arc::new(self.new_link(id, address)?)).clone()),
+            link => {
+                link.take().inspect(|old| old.lost.cancel());
+                Ok(link.insert(Arc::new(self.new_link(id, address)?)).clone())
+            }
         }
     }
 

@@ -17,7 +17,8 @@ use super::codec::{self, Applied, LogId, Vote};
 use super::identity::random_id;
 use super::log::Log;
 use super::pace::Pace;
-use super::{Cluster, Types, machine};
+use super::witness::HOLDS_NO_DATA;
+use super::{Cluster, Peer, Types, machine};
 use crate::engine::store::{self, Folder, Store, Table, backup};
 use crate::proto::internal::node_state::Refound;
 use crate::proto::internal::{self as pb, Hello, NodeState};
@@ -60,6 +61,7 @@ impl Cluster {
         if let Some(fault) = self.fault() {
             bail!(fault);
         }
+        ensure!(!self.is_witness(), "{HOLDS_NO_DATA}; recover from another");
         if let Some(copy) = self.health.borrow().misplaced.clone().filter(|it| it.has_twin) {
             bail!(copy.why);
         }
@@ -70,13 +72,17 @@ impl Cluster {
             .context("this node has no data to recover from")?;
         let (up, lost): (Vec<_>, Vec<_>) =
             members.iter().partition(|peer| peer.id == own.id || peer.in_service().is_some());
-        let voters = |peers: &[&super::Peer]| peers.iter().filter(|peer| peer.voter).count();
+        let voters = |peers: &[&Peer]| peers.iter().filter(|peer| peer.voter).count();
         ensure!(
-            voters(&up) <= voters(&lost),
+            voters(&up) <= voters(&lost) || Peer::are_behind_witness(members.iter()),
             "a majority of the voters is in service; use `pdba switchover --force` and `pdba member`"
         );
         let log_end =
-            |peer: &super::Peer| peer.report.as_ref().ok()?.last_log.map(|id| (id.term, id.index));
+            |peer: &Peer| peer.report.as_ref().ok()?.last_log.map(|id| (id.term, id.index));
+        // What only a witness has is lost with the rest.
+        let (witness, up): (Vec<_>, Vec<_>) =
+            up.into_iter().partition(|peer| peer.is_witness && log_end(peer) > log_end(own));
+        let lost = [lost, witness].concat();
         if let Some(ahead) =
             up.iter().filter(|peer| log_end(peer) > log_end(own)).max_by_key(|peer| log_end(peer))
         {
@@ -89,7 +95,7 @@ impl Cluster {
 
         let (level, sequence) = self.end_of_log().await?;
         ensure!(sequence > 0, "this node has no data to recover from");
-        let names = |peers: Vec<&super::Peer>| {
+        let names = |peers: Vec<&Peer>| {
             peers.iter().filter(|peer| peer.id != own.id).map(|peer| peer.name.clone()).collect()
         };
         Ok(RecoverReply { name: own.name.clone(), level, lost: names(lost), survivors: names(up) })
@@ -127,7 +133,8 @@ impl Cluster {
             let entries = self.log.clone().limited_get_log_entries(next, end).await?;
             let Some(last) = entries.last() else { return Ok(()) };
             next = last.log_id.index + 1;
-            visit(&entries.into_iter().map(machine::Opened::new).collect::<Result<Vec<_>, _>>()?)?;
+            let open = |entry| machine::Opened::new(entry, &self.store.head());
+            visit(&entries.into_iter().map(open).collect::<Result<Vec<_>, _>>()?)?;
         }
     }
 

@@ -27,6 +27,7 @@ impl Cluster {
             return Err(format!("the node there is another, named {}", hello.name));
         }
         self.identity.admit(&hello, &report.known).await?;
+        self.hear_of_moves(&hello, &report.moves).await;
         self.callers.confirm(id, report.run_id);
         self.check_feature_level(&hello)?;
         self.stand_aside_if_older_than(report.feature_level);
@@ -102,6 +103,9 @@ impl Cluster {
             stamp: self.stamp(),
             seen: self.seen.all(),
             level_on_disk: Some(self.level_on_disk(&head)),
+            purged: self.log.purged().map_or(0, |id| id.index),
+            committed_on_disk: self.index_of(&head).min(self.log.synced_index()),
+            moves: state.moves.clone(),
         }
     }
 

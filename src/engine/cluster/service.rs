@@ -62,6 +62,7 @@ impl Cluster {
     async fn take_append(&self, request: pb::AppendRequest) -> Option<AppendEntriesRequest<Types>> {
         self.seen.meet(request.stamp);
         if !request.entries.is_empty() {
+            self.retention.wait_for_room().await;
             self.log.wait_for_room().await;
             (!self.space.is_exhausted()).then_some(())?;
         }
@@ -71,6 +72,9 @@ impl Cluster {
                     request.entries.iter().map(|entry| entry.log_id).chain(request.prev_log_id);
                 let is_current =
                     self.metrics(|it| it.current_term) <= Some(request.vote.leader_id.term);
+                if is_current {
+                    self.succession.hear_leader(request.vote);
+                }
                 return (!is_current || !self.is_contradicted_by(ids)).then_some(request);
             }
             Err(store::Error::NewerFormat(level)) => self.stand_aside_if_older_than(level),
@@ -106,12 +110,14 @@ impl Replication for Cluster {
 
     async fn ping(&self, request: Request<pb::PingRequest>) -> Reply<pb::Report> {
         let address = request.remote_addr();
-        let pb::PingRequest { from, await_active_ms, to, run_id, seen, feature_level } =
+        let pb::PingRequest { from, await_active_ms, to, run_id, seen, feature_level, moves } =
             request.into_inner();
         // A node that is not admitted gets the report all the same, and finds the reason in it.
         if let Some(from) = from.filter(|_| run_id != self.run_id()) {
+            self.hear_of_moves(&from, &moves).await;
             // Format 1 does not say whom a ping is for.
             if ![0, self.id()].contains(&from.id)
+                && self.is_own_address_in(&moves)
                 && (to == self.id() || from.feature_level_max == 0)
             {
                 self.note_reached(&from);
@@ -189,8 +195,11 @@ impl Replication for Cluster {
 
     async fn transfer(&self, request: Request<pb::TransferRequest>) -> Reply<pb::Empty> {
         let (raft, pb::TransferRequest { vote, to, last_log }) = self.for_raft(request).await?;
-        if to == self.id() && !self.is_fit_to_lead() {
-            return Err(failed("the node is not fit to be the active"));
+        if to == self.id() {
+            if !self.is_fit_to_lead() || self.is_witness() {
+                return Err(failed("the node is not fit to be the active"));
+            }
+            self.succession.choose_self_in(vote.unwrap_or_default().term);
         }
         if crate::process::faults::is_planted("transfers-are-lost") {
             return Err(failed("the transfer is lost"));
@@ -242,6 +251,9 @@ impl Replication for Cluster {
                 error => tracing::warn!("the copy is no use: {error}"),
             })
             .map_err(failed)?;
+        if staged.head.is_outline != self.is_witness() {
+            return Err(failed("the copy is for another kind of member"));
+        }
         let meta = codec::decode_applied(&staged.head.applied)?;
         let snapshot = SnapshotOf::<Types, Tables> { meta, snapshot: Tables::Received(staged) };
         let reply = raft
@@ -253,7 +265,7 @@ impl Replication for Cluster {
 
     async fn campaign(&self, request: Request<pb::Empty>) -> Reply<pb::Empty> {
         self.open_envelope(request).await?;
-        self.stand().await;
+        self.stand_as_chosen().await;
         Ok(Response::new(pb::Empty {}))
     }
 

@@ -87,7 +87,9 @@ impl Store {
             }
             head.sequence += 1;
             head.level += u64::from(!txn.system);
-            history.record(txn, &befores[first..], &head);
+            if !head.is_outline {
+                history.record(txn, &befores[first..], &head);
+            }
             first += txn.changes.len();
             applied(number, &head);
         }
@@ -98,6 +100,15 @@ impl Store {
             run.push(key, value.as_deref());
         }
         self.add(run.finish(), Some(head))
+    }
+
+    /// Only for tables that are empty.
+    pub fn set_outline(&self, is_outline: bool) -> Result<()> {
+        if self.head().is_outline == is_outline {
+            return Ok(());
+        }
+        let head = Head { is_outline, ..Head::clone(&self.head()) };
+        self.add(Builder::new(0, 0).finish(), Some(head))
     }
 
     /// Applies changes that come from no log, and make no level.

@@ -24,6 +24,10 @@ impl Table {
     // Jobs have 3 to 8, and 11 to 13.
     pub const USERS: Self = Self::system(9);
     pub const RELAY: Self = Self::system(10);
+    pub const HOLD: Self = Self::system(14);
+
+    /// The keys of an outline, which is all that a witness keeps.
+    pub(super) const OUTLINE: Range<[u8; 1]> = [Self::IDENTITY.0]..[Self::SETTINGS.0 + 1];
 
     /// The keys of all provisioned data.
     pub const DATA: Range<[u8; 1]> = [Self::DATA_FIRST]..[Self::DERIVED_FIRST];
@@ -60,6 +64,10 @@ impl Table {
 
     pub fn is_data(self) -> bool {
         (Self::DATA_FIRST..Self::DERIVED_FIRST).contains(&self.0)
+    }
+
+    pub fn is_in_outline(self) -> bool {
+        Self::OUTLINE.contains(&self.start())
     }
 
     pub fn key(self, rest: &[u8]) -> Vec<u8> {
@@ -167,17 +175,24 @@ pub(crate) struct Head {
     pub tallies: Tallies,
     /// The cluster's note of where in the log the tables are.
     pub applied: Bytes,
+    /// Whether the tables are a witness's, which follow the level but have no data and no history.
+    pub is_outline: bool,
 }
 
 impl Default for Head {
     fn default() -> Self {
         let (tallies, applied) = Default::default();
-        Self { feature_level: 1, level: 0, sequence: 0, tallies, applied }
+        Self { feature_level: 1, level: 0, sequence: 0, tallies, applied, is_outline: false }
     }
 }
 
 impl Head {
     pub(super) const KEY: [u8; 1] = [0];
+
+    pub(super) fn outline(&self) -> Self {
+        let tallies = self.tallies.0.iter().filter(|tally| tally.table.is_in_outline());
+        Self { tallies: Tallies(tallies.copied().collect()), is_outline: true, ..self.clone() }
+    }
 
     pub fn encode(&self) -> Vec<u8> {
         let tally = |tally: &Tally| pb::Tally {
@@ -191,6 +206,7 @@ impl Head {
             sequence: self.sequence,
             tallies: self.tallies.in_use().map(tally).collect(),
             applied: self.applied.clone(),
+            is_outline: self.is_outline,
         }
         .encode_to_vec()
     }
@@ -205,7 +221,7 @@ impl Head {
             let table = table.try_into().map_err(|_| Error::Damaged(format!("table {table}")))?;
             tallies.add_tally(Tally { table: Table(table), rows, checksum });
         }
-        let pb::Head { format: feature_level, level, sequence, applied, .. } = head;
-        Ok(Self { feature_level, level, sequence, tallies, applied })
+        let pb::Head { format: feature_level, level, sequence, applied, is_outline, .. } = head;
+        Ok(Self { feature_level, level, sequence, tallies, applied, is_outline })
     }
 }

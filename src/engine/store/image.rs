@@ -3,6 +3,7 @@
 //! Both ends add the rows up as they pass, and fail unless they match the head. Damage is therefore
 //! caught wherever it happened: on the sender's disk, on the way, or in a file.
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -41,6 +42,8 @@ fn check(found: &Tallies, head: &Head) -> Result<()> {
 /// A view's chunks. Each may wait for the disk.
 pub(crate) struct Image {
     view: View,
+    head: Arc<Head>,
+    keys: Range<[u8; 1]>,
     /// `None` after the last chunk.
     from: Option<Vec<u8>>,
     tallies: Tallies,
@@ -48,7 +51,16 @@ pub(crate) struct Image {
 
 impl Image {
     pub fn new(view: View) -> Self {
-        Self { view, from: Some(FIRST_KEY.into()), tallies: Tallies::default() }
+        Self::of(view.head().clone(), FIRST_KEY..Table::REPLICATED_UNTIL, view)
+    }
+
+    /// Of only what a witness keeps.
+    pub fn outline(view: View) -> Self {
+        Self::of(view.head().outline().into(), Table::OUTLINE, view)
+    }
+
+    fn of(head: Arc<Head>, keys: Range<[u8; 1]>, view: View) -> Self {
+        Self { view, head, from: Some(keys.start.into()), keys, tallies: Tallies::default() }
     }
 
     /// Reads all of a view, and gives its head if the rows match it.
@@ -64,13 +76,13 @@ impl Image {
     }
 
     fn chunk(&mut self, from: &[u8]) -> Result<ImageChunk> {
-        let head = self.view.head();
+        let head = &self.head;
         let mut chunk = ImageChunk::default();
-        if from == FIRST_KEY {
+        if from == self.keys.start {
             chunk.head = head.encode().into();
         }
         let mut bytes = 0;
-        for row in self.view.scan(from, &Table::REPLICATED_UNTIL) {
+        for row in self.view.scan(from, &self.keys.end) {
             let (key, value) = row?;
             if bytes >= CHUNK_BYTES {
                 self.from = Some(key.into());

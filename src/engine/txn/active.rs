@@ -25,7 +25,12 @@ pub(super) async fn run_while_active(
 ) {
     while !current.is_closed() {
         let term = match cluster.leading() {
-            Some(term) if cluster.settle(term, SETTLE_WAIT_MAX).await => term,
+            Some(term)
+                if cluster.keeps_lead(term).await
+                    && cluster.settle(term, SETTLE_WAIT_MAX).await =>
+            {
+                term
+            }
             _ => {
                 cluster.wait_for_lead().await;
                 continue;

@@ -5,8 +5,10 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
+use super::preference::write_hold;
 use super::{Changes, Demand, Durability, Engine, LockHolder, Refused, Writer};
 use crate::engine::cluster::Peer;
+use crate::engine::store;
 
 /// How long a target gets to catch up, while writes go on, unless the caller will wait longer.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(2);
@@ -19,11 +21,17 @@ pub(crate) struct HandOverOptions {
     pub force: bool,
     /// Tells that whoever asked has gone. Then only what can be done at once is done.
     pub gone: CancellationToken,
+    /// An operator or a client has asked, which overrides the preference.
+    pub is_by_hand: bool,
 }
 
 impl HandOverOptions {
     pub fn new(wait: Duration, force: bool) -> Self {
-        Self { wait, force, gone: CancellationToken::new() }
+        Self { wait, force, ..Self::default() }
+    }
+
+    pub fn by_hand(wait: Duration, force: bool) -> Self {
+        Self { is_by_hand: true, ..Self::new(wait, force) }
     }
 }
 
@@ -57,6 +65,14 @@ impl Engine {
     ) -> Result<String, HandOverError> {
         let pipeline = self.pipeline()?;
         let (cluster, lease) = (&self.cluster, self.cluster.lease());
+        if let Some(own) =
+            cluster.members().into_iter().find(|it| Some(it.id) == to && it.id == cluster.id())
+        {
+            if let Some(hold) = self.hold_for(&own) {
+                self.set_hold(hold).await?;
+            }
+            return Ok(own.name);
+        }
         let target = self.choose_target(to).await?;
         if !self.catch_up(&target, how).await {
             return Err(HandOverError::Behind(target.name));
@@ -78,15 +94,19 @@ impl Engine {
                 permit => Some(permit?),
             },
         };
-        let note = self.note.clone();
+        let (note, hold) = (self.note.clone(), self.hold_for(&target).filter(|_| how.is_by_hand));
         let drain = move |writer: &mut Writer| {
-            if note.is_empty() {
-                writer.barrier_for_all()
-            } else {
-                writer.commit_system(Changes::with(note))
+            if note.is_empty() && hold.is_none() {
+                return Ok(writer.barrier_for_all());
             }
+            let mut changes = Changes::with(note);
+            if let Some(hold) = hold {
+                writer.attempt(&mut changes, |draft| write_hold(draft, hold))?;
+            }
+            store::Result::Ok(writer.commit_system(changes))
         };
         let last = self.run(&pipeline, drain).await?;
+        let last = last.map_err(|error| HandOverError::Failed(error.to_string()))?;
         last.wait(Demand::new(Durability::Quorum, lease * 2)).await?;
         if cluster.reaches_other_site() {
             // Only the active learns that another site has a write, so its writers get to hear it first.
@@ -107,12 +127,18 @@ impl Engine {
         }
     }
 
+    pub(super) fn is_handing_over(&self) -> bool {
+        self.pipeline().is_ok_and(|pipeline| pipeline.has_switchover())
+    }
+
     /// Left to choose, it takes a voter that is up to date, at this node's own site if there is one.
     async fn choose_target(&self, to: Option<u64>) -> Result<Peer, HandOverError> {
         let (cluster, own_id) = (&self.cluster, self.cluster.id());
         let mut members = cluster.members();
         let own_site = members.iter().find(|peer| peer.id == own_id).map(|own| own.site.clone());
-        members.retain(|peer| peer.voter && peer.id != own_id && to.is_none_or(|to| to == peer.id));
+        members.retain(|peer| {
+            peer.is_full_voter() && peer.id != own_id && to.is_none_or(|to| to == peer.id)
+        });
         members.sort_by_key(|peer| {
             let is_serving = peer.in_service().is_some_and(|report| report.problem.is_empty());
             std::cmp::Reverse((
@@ -121,7 +147,7 @@ impl Engine {
                 cluster.matched(peer.id),
             ))
         });
-        let mut why = "there is no other voter".to_owned();
+        let mut why = "there is no other voter with data".to_owned();
         for peer in members {
             match cluster.ping(peer.id, Duration::ZERO).await {
                 Ok(report) if report.fault.is_empty() => return Ok(peer),

@@ -18,6 +18,7 @@ mod key;
 mod lock;
 mod note;
 mod pipeline;
+mod preference;
 mod tail;
 mod ticket;
 mod writer;
@@ -39,6 +40,7 @@ pub(crate) use lock::LockHolder;
 use lock::Permit;
 pub(crate) use note::{Author, COMMAND_BYTES_MAX, Note};
 use pipeline::Pipeline;
+pub(crate) use preference::Preference;
 use ticket::Spread;
 pub(crate) use ticket::{Barrier, Coverage, Demand, Durability};
 pub(crate) use writer::Writer;
@@ -71,10 +73,16 @@ pub(crate) struct Engine {
     jobs: mpsc::Sender<Job>,
     coverage: watch::Sender<Coverage>,
     note: Note,
+    preference: Arc<dyn Fn() -> Option<Preference> + Send + Sync>,
 }
 
 impl Engine {
-    pub fn start(store: Store, cluster: Cluster) -> std::io::Result<Self> {
+    /// `preference` gives where the active should be now.
+    pub fn start(
+        store: Store,
+        cluster: Cluster,
+        preference: impl Fn() -> Option<Preference> + Send + Sync + 'static,
+    ) -> std::io::Result<Self> {
         let (jobs, mut queue) = mpsc::channel::<Job>(JOBS_MAX);
         std::thread::Builder::new().name("writer".into()).spawn(move || {
             while let Some(job) = queue.blocking_recv() {
@@ -85,7 +93,8 @@ impl Engine {
         let coverage = watch::Sender::default();
         let spread = Spread { site_index: cluster.site_index(), coverage: coverage.subscribe() };
         tokio::spawn(active::run_while_active(store.clone(), cluster.clone(), spread, publish));
-        Ok(Self { store, cluster, pipeline, jobs, coverage, note: Note::default() })
+        let (note, preference) = (Note::default(), Arc::new(preference));
+        Ok(Self { store, cluster, pipeline, jobs, coverage, note, preference })
     }
 
     /// A clone whose writes to system tables and whose handovers put `note` in the command log.
@@ -272,7 +281,7 @@ pub(crate) struct WriteGuard {
 
 impl WriteGuard {
     pub fn is_in_the_way_of_a_switchover(&self) -> bool {
-        Arc::strong_count(&self.pipeline.switchovers) > 1
+        self.pipeline.has_switchover()
     }
 
     /// The same for work of microseconds, which is spared the way to the writer thread if it can be.

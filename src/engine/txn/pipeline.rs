@@ -120,6 +120,10 @@ impl Pipeline {
         Barrier::new(self.last_logged.lock().clone(), 0, false)
     }
 
+    pub fn has_switchover(&self) -> bool {
+        Arc::strong_count(&self.switchovers) > 1
+    }
+
     pub fn is_backed_up(&self) -> bool {
         *self.backlog_bytes.borrow() >= BACKLOG_BYTES_MAX
     }

@@ -9,12 +9,14 @@ mod values;
 
 use std::time::Duration;
 
-use crate::engine::txn::{Demand, Durability};
+use crate::engine::txn::{Demand, Durability, Preference};
 use crate::values::{Number, Span, keywords};
 pub(crate) use declarations::{EntityRule, FieldRule};
 pub(crate) use live::{ChangeError, Live};
 pub(crate) use values::{Access, Count, PdbiServer};
-use values::{AllowList, Blocklist, HostName, List, Ranges, Seconds, Secret, TrapTarget, Value};
+use values::{
+    AllowList, Blocklist, HostName, List, Name, Ranges, Seconds, Secret, TrapTarget, Value,
+};
 
 keywords! { Failover { Auto = "auto", Manual = "manual" } }
 
@@ -86,6 +88,8 @@ settings! {
     stall_timeout_s: Seconds = "60", "Closes a connection that leaves a request half sent, or takes no replies, this long";
     txn_commands_max: Count<1, 10_000> = "200", "The most successful commands in one transaction";
     failover: Failover = "auto", "auto: a lost active is replaced; manual: only a switchover makes a new one";
+    active_preferred: Option<Name> = "none", "The node or site that the active moves back to, by a switchover";
+    active_preferred_delay_s: Count<1, 86_400> = "15", "How long a node there must have been sound before that";
     durability: Durability = "quorum", "When a write is acknowledged: local, quorum, site or dsm";
     durability_timeout_ms: Count<10, 3_600_000> = "5000", "How long a write waits to become durable before its outcome is reported unknown";
     dsm_percent: Count<1, 100> = "100", "The share of the cards that durability dsm waits for";
@@ -122,6 +126,11 @@ settings! {
 }
 
 impl Settings {
+    pub fn preference(&self) -> Option<Preference> {
+        let delay = Duration::from_secs(self.active_preferred_delay_s.0);
+        self.active_preferred.clone().map(|Name(name)| Preference { name, delay })
+    }
+
     pub fn demand(&self) -> Demand {
         Demand::new(self.durability, Duration::from_millis(self.durability_timeout_ms.0))
     }

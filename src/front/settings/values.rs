@@ -104,6 +104,20 @@ impl Value for Number {
     }
 }
 
+/// Of a node or a site.
+#[derive(Clone, Debug)]
+pub(crate) struct Name(pub String);
+
+impl Value for Name {
+    fn parse(text: &str) -> Result<Self, String> {
+        net::check_name(text).map(Self)
+    }
+
+    fn show(&self) -> String {
+        self.0.clone()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Secret(pub String);
 

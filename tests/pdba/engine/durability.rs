@@ -7,11 +7,7 @@ use crate::harness::{Cluster, Pdbi, eventually, field};
 
 /// Two nodes in the east and one in the west. The lease is long, to look inside it.
 fn two_sites_unstarted() -> Cluster {
-    let mut cluster = Cluster::new(3, &["--lease-ms", "4000"]);
-    for (node, site) in cluster.nodes.iter_mut().zip(["east", "east", "west"]) {
-        node.flags.extend(["--site".into(), site.into()]);
-    }
-    cluster
+    Cluster::new(3, &["--lease-ms", "4000"]).at_sites(&["east", "east", "west"])
 }
 
 fn two_sites() -> Cluster {

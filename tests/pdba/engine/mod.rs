@@ -1,13 +1,16 @@
 //! Clusters of real processes.
 
+mod addresses;
 mod crash;
 mod damage;
 mod durability;
 mod failover;
 mod members;
+mod placement;
 mod recovery;
 mod security;
 mod switchover;
+mod witness;
 
 use crate::harness::{Node, eventually, field};
 

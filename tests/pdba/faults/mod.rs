@@ -13,6 +13,7 @@ mod main_job;
 mod nemesis;
 mod overload;
 mod run;
+mod sites;
 mod sizes;
 mod stalls;
 mod surroundings;
@@ -25,67 +26,77 @@ use run::{Plan, Run};
 
 use crate::harness::Harm;
 
-fn holds(seed: u64, faults: &[Fault]) {
-    let plan = Plan { seed, faults: faults.to_vec(), ..Plan::default() };
+fn holds(has_witness: bool, seed: u64, faults: &[Fault]) {
+    let plan = Plan { seed, has_witness, faults: faults.to_vec(), ..Plan::default() };
     Run::start(plan).finish().unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
 }
 
-#[test]
-fn the_promises_hold_through_crashes_and_pauses() {
-    use Fault::*;
-    holds(
-        1,
-        &[KillOne, KillActive, KillAll, Pause, PowerLossOne, PowerLossAll, TornLogs, KillCard],
-    );
+macro_rules! through_all_faults {
+    ($layout:ident, $has_witness:literal) => {
+        mod $layout {
+            use super::*;
+
+            #[test]
+            fn through_crashes_and_pauses() {
+                use Fault::*;
+                let of_power = [PowerLossOne, PowerLossAll, TornLogs, KillCard];
+                holds($has_witness, 1, &[[KillOne, KillActive, KillAll, Pause], of_power].concat());
+            }
+
+            #[test]
+            fn through_network_faults_and_switchovers() {
+                use Fault::*;
+                let others = [Switchovers, TargetDies, LostProposal, Mixed, Mixed];
+                holds($has_witness, 2, &[&[Isolate, OneWay, Partial, Delay], &others[..]].concat());
+            }
+
+            #[test]
+            fn through_disk_faults_and_new_members() {
+                use Fault::*;
+                holds($has_witness, 3, &[FlipInTables, FlipInLog, FullDisk, WipedDisk, NewReplica]);
+            }
+
+            #[test]
+            fn through_lost_files_old_folders_and_clones() {
+                use Fault::*;
+                let faults = [Harm::ALL.map(LostLogFile), Harm::ALL.map(LostTables)].concat();
+                let others = [OldFolder, Cloned, MixedWithDamage];
+                holds($has_witness, 5, &[&faults[..], &others].concat());
+            }
+
+            #[test]
+            fn through_stalled_disks_odd_links_and_stepped_clocks() {
+                use Fault::*;
+                let links = [LargePacketsLost, RepliesLost, LateReplies];
+                let others = [HungDisk, SlowDisk, ClockStep, LargeTransactions, Mixed];
+                holds($has_witness, 6, &[&links[..], &others].concat());
+            }
+
+            #[test]
+            #[cfg_attr(not(debug_assertions), ignore = "a release build has no crash points")]
+            fn through_a_crash_at_each_named_point() {
+                holds($has_witness, 4, &nemesis::CRASH_POINTS.map(Fault::CrashAt));
+            }
+
+            #[test]
+            fn for_a_card_among_stale_empty_and_foreign_nodes() {
+                use Fault::*;
+                let strangers = cards::Stranger::ALL.map(Beside);
+                let others = [StaleNode, CardPowerLoss, StaleNode];
+                holds($has_witness, 7, &[strangers, others].concat());
+            }
+
+            #[test]
+            #[cfg_attr(not(debug_assertions), ignore = "a release build has no crash points")]
+            fn for_a_card_that_is_killed_while_it_saves() {
+                holds($has_witness, 8, &cards::CRASH_POINTS.map(Fault::CardCrashAt));
+            }
+        }
+    };
 }
 
-#[test]
-fn the_promises_hold_through_network_faults_and_switchovers() {
-    use Fault::*;
-    holds(
-        2,
-        &[Isolate, OneWay, Partial, Delay, Switchovers, TargetDies, LostProposal, Mixed, Mixed],
-    );
-}
-
-#[test]
-fn the_promises_hold_through_disk_faults_and_new_members() {
-    use Fault::*;
-    holds(3, &[FlipInTables, FlipInLog, FullDisk, WipedDisk, NewReplica]);
-}
-
-#[test]
-fn the_promises_hold_through_lost_files_old_folders_and_clones() {
-    use Fault::*;
-    let faults = [Harm::ALL.map(LostLogFile), Harm::ALL.map(LostTables)].concat();
-    holds(5, &[&faults[..], &[OldFolder, Cloned, MixedWithDamage]].concat());
-}
-
-#[test]
-fn the_promises_hold_through_stalled_disks_odd_links_and_stepped_clocks() {
-    use Fault::*;
-    let links = [LargePacketsLost, RepliesLost, LateReplies];
-    holds(6, &[&links[..], &[HungDisk, SlowDisk, ClockStep, LargeTransactions, Mixed]].concat());
-}
-
-#[test]
-#[cfg_attr(not(debug_assertions), ignore = "a release build has no crash points")]
-fn the_promises_hold_through_a_crash_at_each_named_point() {
-    holds(4, &nemesis::CRASH_POINTS.map(Fault::CrashAt));
-}
-
-#[test]
-fn the_promises_hold_for_a_card_among_stale_empty_and_foreign_nodes() {
-    use Fault::*;
-    let strangers = cards::Stranger::ALL.map(Beside);
-    holds(7, &[&strangers[..], &[StaleNode, CardPowerLoss, StaleNode]].concat());
-}
-
-#[test]
-#[cfg_attr(not(debug_assertions), ignore = "a release build has no crash points")]
-fn the_promises_hold_for_a_card_that_is_killed_while_it_saves() {
-    holds(8, &cards::CRASH_POINTS.map(Fault::CardCrashAt));
-}
+through_all_faults!(three_nodes_keep_the_promises, false);
+through_all_faults!(a_pair_and_a_witness_keep_the_promises, true);
 
 #[cfg(debug_assertions)]
 mod planted {
@@ -94,7 +105,9 @@ mod planted {
     /// A bug shows only if a fault meets it at the right moment, so there are several faults and seeds.
     fn is_caught(planted: &'static [&'static str], fault: Fault, signs: &[&str]) {
         let violation = (0..60).find_map(|seed| {
-            Run::start(Plan { seed, faults: vec![fault; 2], planted, release: None }).finish().err()
+            Run::start(Plan { seed, faults: vec![fault; 2], planted, ..Plan::default() })
+                .finish()
+                .err()
         });
         let violation = violation.expect("the bug was not caught");
         assert!(signs.iter().any(|sign| violation.contains(sign)), "{violation}");
@@ -139,6 +152,7 @@ mod planted {
 }
 
 /// Runs with random faults, until `SOAK_FAULTS` have passed. `SOAK_SEED` is the first run's seed.
+/// Half of the runs have a witness, or with `SOAK_WITNESS` all (1) or none (0).
 #[test]
 #[ignore = "takes long: make soak"]
 fn soak() {
@@ -152,7 +166,8 @@ fn soak() {
             scope.spawn(|| {
                 while begun.fetch_add(1, Ordering::Relaxed) < runs {
                     let seed = seeds.fetch_add(1, Ordering::Relaxed);
-                    holds(seed, &nemesis::draw(seed, FAULTS_IN_A_RUN));
+                    let has_witness = number("SOAK_WITNESS").map_or(seed % 4 >= 2, |it| it == 1);
+                    holds(has_witness, seed, &nemesis::draw(seed, FAULTS_IN_A_RUN));
                     let runs = passed.fetch_add(1, Ordering::Relaxed) + 1;
                     eprintln!("{} faults have passed", runs * FAULTS_IN_A_RUN);
                 }

@@ -13,7 +13,7 @@ use rustix::process::Signal;
 use super::cards::{self, Stranger};
 use super::clients::PADDING_COMMANDS;
 use super::run::{LEASE, Run, VOTERS};
-use crate::harness::{Fate, Harm, eventually, this_build};
+use crate::harness::{Fate, Harm, WITNESS, eventually, this_build};
 
 pub const CRASH_POINTS: [&str; 9] = [
     "before-listing",
@@ -150,6 +150,10 @@ impl Run {
         (node + self.random.random_range(1..VOTERS)) % VOTERS
     }
 
+    fn is_witness(&self, node: usize) -> bool {
+        self.plan.has_witness && node == WITNESS
+    }
+
     /// Or any node, if there is none just now.
     pub(super) fn active(&mut self) -> usize {
         let any = self.any();
@@ -240,13 +244,15 @@ impl Run {
             }
             Switchovers => {
                 for _ in 0..6 {
-                    let node = self.any();
+                    let node =
+                        self.random.random_range(0..VOTERS - usize::from(self.plan.has_witness));
                     let _asking = self.ask_to_take_over(node);
                     self.hold(0..200);
                 }
             }
             TargetDies => {
-                let target = self.other_than(active);
+                let other = self.other_than(active);
+                let target = if self.is_witness(other) { 1 - active } else { other };
                 let _asking = self.ask_to_take_over(target);
                 self.hold(0..30);
                 self.crash(&[target], |_, _| ());
@@ -434,7 +440,8 @@ impl Run {
         self.cluster[node].kill();
         self.cluster[node].wipe();
         self.member(&["remove", &name], "there is no member");
-        self.member(&["add", &self.cluster.entry(node)], "already");
+        let add = ["add", &self.cluster.entry(node), "--witness"];
+        self.member(&add[..2 + usize::from(self.is_witness(node))], "already");
         self.cluster[node].flags[2] = "--join".into();
         if let Some(point) = crash_point {
             self.cluster[node].set_fault(point);

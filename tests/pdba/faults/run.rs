@@ -25,6 +25,8 @@ pub const LEASE: Duration = Duration::from_millis(500);
 pub struct Plan {
     pub seed: u64,
     pub faults: Vec<Fault>,
+    /// Whether the last of the voters is a witness.
+    pub has_witness: bool,
     pub planted: &'static [&'static str],
     /// The program that the nodes and the card begin with, unless it is this build.
     pub release: Option<PathBuf>,
@@ -50,8 +52,15 @@ pub struct Run {
 
 impl Run {
     pub fn start(plan: Plan) -> Self {
-        let mut cluster =
-            Cluster::new(VOTERS, &["--lease-ms", &LEASE.as_millis().to_string(), "--log-mib", "0"]);
+        let flags = ["--lease-ms", &LEASE.as_millis().to_string(), "--log-mib", "0"];
+        let mut cluster = match plan.has_witness {
+            true => Cluster::with_witness(&flags),
+            // Every other run has a site to keep its failovers at.
+            false if plan.seed % 2 == 1 => {
+                Cluster::new(VOTERS, &flags).at_sites(&["east", "east", "west"])
+            }
+            false => Cluster::new(VOTERS, &flags),
+        };
         let program = plan.release.clone().unwrap_or_else(this_build);
         let mut disks = Vec::new();
         for node in &mut cluster.nodes {
@@ -179,7 +188,11 @@ impl Run {
     }
 
     fn keep_evidence(&self) -> std::io::Result<()> {
-        let name = format!("faults-{}", self.plan.seed);
+        let name = format!(
+            "faults-{}{}",
+            self.plan.seed,
+            if self.plan.has_witness { "-witness" } else { "" }
+        );
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
         _ = std::fs::remove_dir_all(&folder);
         std::fs::create_dir_all(&folder)?;

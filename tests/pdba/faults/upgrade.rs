@@ -189,7 +189,7 @@ fn a_cluster_of_the_last_release_upgrades_under_writes_and_faults() {
             }
         }
         faults.push(Fault::FeatureLevel(2));
-        let plan = Plan { seed, faults, planted: &[], release: Some(last_release()) };
+        let plan = Plan { seed, faults, release: Some(last_release()), ..Plan::default() };
         Run::start(plan).finish().unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
     }
 }

@@ -7,6 +7,9 @@ use serde_json::Value;
 use super::proxy::{PORT, Proxies};
 use super::{Node, eventually};
 
+/// Its place in [`Cluster::with_witness`].
+pub const WITNESS: usize = 2;
+
 pub struct Cluster {
     pub nodes: Vec<Node>,
     pub proxies: Proxies,
@@ -41,6 +44,18 @@ impl Cluster {
         cluster
     }
 
+    /// A node in the east, one in the west, and a witness. They have not been started.
+    pub fn with_witness(flags: &[&str]) -> Self {
+        Self::new(3, &[flags, &["--witness", "n2"]].concat()).at_sites(&["east", "west", "third"])
+    }
+
+    pub fn at_sites(mut self, sites: &[&str]) -> Self {
+        for (node, site) in self.nodes.iter_mut().zip(sites) {
+            node.flags.extend(["--site", site].map(String::from));
+        }
+        self
+    }
+
     /// Running and in step, with `n0` the active.
     pub fn started(size: usize) -> Self {
         Self::new(size, &[]).start()
@@ -71,6 +86,16 @@ impl Cluster {
         let node = self.nodes.len() - 1;
         self.configure(node, "--join");
         node
+    }
+
+    /// For a node that is not running. Every node has the new list from its next start.
+    pub fn give_new_address(&mut self, node: usize) {
+        let old = self.entry(node);
+        self[node].ip = super::unique_ip();
+        self.proxies.add(self[node].ip);
+        let new = self.entry(node);
+        let flags = self.nodes.iter_mut().flat_map(|node| &mut node.flags);
+        flags.for_each(|flag| *flag = flag.replace(&old, &new));
     }
 
     /// A node with a copy of another's folder and its name, at an address of its own. It is not started.
@@ -110,10 +135,20 @@ impl Cluster {
             let agrees = |member: &Value| {
                 member["problem"].is_null()
                     && member["dblevel"] == status["dblevel"]
-                    && member["checksum"] == status["checksum"]
+                    && (member["checksum"] == status["checksum"] || member["role"] == "witness")
             };
             status["members"].as_array().unwrap().iter().all(agrees).then_some(status)
         })
+    }
+
+    /// Waits until a node sees no problem with any member, and has what the active has now.
+    pub fn comes_to_serve(&self, node: usize) {
+        let level = self[self.active()].status()["dblevel"].as_u64();
+        eventually("the node serves", || {
+            let status = self[node].status();
+            let is_sound = status["members"].as_array()?.iter().all(|it| it["problem"].is_null());
+            (is_sound && status["dblevel"].as_u64() >= level).then_some(())
+        });
     }
 
     /// What `viewer` says of `node`.

@@ -18,11 +18,14 @@ use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
 
 pub use browser::Browser;
 pub use card::Card;
-pub use cluster::Cluster;
+pub use cluster::{Cluster, WITNESS};
 pub use disk::{Harm, SmallDisk, flip_byte};
 pub use load::Load;
 pub use node::Node;
@@ -33,6 +36,8 @@ pub use sds::{Sds, Wire};
 
 /// How long anything may take before a test calls it stuck. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+/// The same for a command, which may load millions of records.
+const COMMAND_WAIT: Duration = Duration::from_secs(900);
 
 /// A loopback address that no other test has, so that every node can use the default ports.
 pub fn unique_ip() -> Ipv4Addr {
@@ -105,7 +110,14 @@ pub fn run(command: &mut Command, input: &[u8]) -> Ran {
     let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = piped.spawn().unwrap();
     let mut stdin = child.stdin.take().unwrap();
+    let (pid, (ended, has_ended)) = (Pid::from_child(&child), std::sync::mpsc::channel::<()>());
     let output = std::thread::scope(|scope| {
+        let _until_it_ends = ended;
+        scope.spawn(move || {
+            if has_ended.recv_timeout(COMMAND_WAIT) == Err(RecvTimeoutError::Timeout) {
+                _ = kill_process(pid, Signal::KILL);
+            }
+        });
         // A command that refuses its input need not read all of it.
         scope.spawn(move || _ = stdin.write_all(input));
         child.wait_with_output().unwrap()

@@ -35,7 +35,7 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
             return Ok(Code::Success.into());
         }
         // A transaction on the node that is asked is never broken off, even with `force`.
-        let how = HandOverOptions::new(wait, force && !is_active);
+        let how = HandOverOptions::by_hand(wait, force && !is_active);
         let switch = async {
             if is_active {
                 engine.hand_over(None, &how).await
