@@ -53,7 +53,7 @@ fn may_run(job: &Job, unfinished: &[Job]) -> bool {
     };
     match job.not_before() {
         _ if job.state() == State::Uploading => false,
-        time if time > now() && job.started == 0 => job.problem.is_empty(),
+        time if time > now() && job.started == 0 => !job.checked,
         _ => !unfinished.iter().any(is_ahead),
     }
 }
@@ -141,9 +141,13 @@ impl Jobs {
         let time = entry.job.not_before();
         if time > now() && entry.job.started == 0 {
             import::check(self, entry).await?;
-            return self
-                .note_waiting(id, format!("its file is checked, and its time is {}", utc(time)))
-                .await;
+            let why = format!("its file is checked, and its time is {}", utc(time));
+            tracing::info!("job {id} is waiting: {why}");
+            let note = self.change(id, |Entry { job, .. }, _| {
+                (job.checked, job.problem) = (true, why);
+                Ok(())
+            });
+            return note.await.map(drop);
         }
         let start = self.change(id, |Entry { job, rest }, draft| {
             if Chore::of(job).is_none() && !ledger::is_own(draft, rest.cluster_id)? {

@@ -307,11 +307,7 @@ impl<'a> Running<'a> {
             let (job, failures) = self.calls.get(id, seen).await.with_context(lost)?;
             failures.iter().try_for_each(|failure| self.tell_failure(failure))?;
             seen += failures.len() as u64;
-            if self.leaves_once_checked
-                && job.state() == State::Queued
-                && job.not_before() > 0
-                && !job.problem.is_empty()
-            {
+            if self.leaves_once_checked && job.state() == State::Queued && job.checked {
                 self.bar.finish_and_clear();
                 say!(
                     "job {id} will apply it at {}; `pdba jobs cancel {id}` calls that off",
