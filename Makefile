@@ -61,7 +61,7 @@ lint:
 	flake8 --max-line-length 100 tests/samples/sds/client.py
 	cd console && npm ci --silent && npm run --silent check
 
-# PARTS may name some of: requests import cards failover models sites sync 1m 10m 100m
+# PARTS may name some of: requests import cards failover models sites witness sync 1m 10m 100m
 bench:
 	scripts/install-prerequisites etcd:etcd-server redis-server:redis-server pg_ctlcluster:postgresql
 	$(CARGO) build --locked --release --features compare

@@ -42,7 +42,7 @@ fn main() -> Result<()> {
         COMPARED
             .map(|(name, _)| name)
             .into_iter()
-            .chain(["models", "sites", "sync"])
+            .chain(["models", "sites", "witness", "sync"])
             .chain(SIZES.map(|(name, _)| name)),
     );
     let asked = Vec::from_iter(std::env::args().skip(1));
@@ -66,6 +66,9 @@ fn main() -> Result<()> {
     }
     if is_wanted("models") {
         process::noting_theft(models::run)?;
+    }
+    if is_wanted("witness") {
+        process::noting_theft(sites::failovers)?;
     }
     if is_wanted("sites") {
         process::noting_theft(sites::run)?;

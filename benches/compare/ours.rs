@@ -83,10 +83,21 @@ impl Cluster {
         until("the nodes are in step", || {
             let status = json("status")?;
             let members = status["members"].as_array()?;
-            let is_in_step =
-                |it: &Value| it["problem"].is_null() && it["checksum"] == status["checksum"];
+            let is_in_step = |it: &Value| {
+                it["problem"].is_null()
+                    && (it["checksum"] == status["checksum"] || it["role"] == "witness")
+            };
             (members.len() == self.nodes.len() && members.iter().all(is_in_step)).then_some(())
         })
+    }
+
+    /// Kills node 0, and starts it again once another has taken a write. Gives the seconds until that.
+    pub fn fail_over(&mut self) -> Result<f64> {
+        self.nodes[0].kill();
+        let write = format!("ent_sub(dn {})", rand::random_range(1u64 << 40..1 << 41));
+        let took = seconds(|| until("writes resume", || ask(1, &write).or_else(|| ask(2, &write))));
+        self.nodes[0] = self.start(0)?;
+        took
     }
 
     pub fn dns(&self) -> Result<u64> {

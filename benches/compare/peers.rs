@@ -18,9 +18,9 @@ use crate::{BATCH, RUNS};
 const IMPORTED: u64 = 5_000_000;
 const ON_A_CARD: u64 = 10_000_000;
 const LOOKUP_CONNECTIONS: usize = 4;
-const FAILOVERS: usize = 9;
+pub const FAILOVERS: usize = 9;
 
-fn median_of(count: usize, mut run: impl FnMut() -> Result<f64>) -> Result<f64> {
+pub fn median_of(count: usize, mut run: impl FnMut() -> Result<f64>) -> Result<f64> {
     Ok(median((0..count).map(|_| run()).collect::<Result<Vec<_>>>()?))
 }
 
@@ -97,13 +97,7 @@ pub fn failover() -> Result<Vec<Comparison>> {
         switchovers.push(seconds(|| {
             ours::ask(0, "switchover(side active)").context("a switchover has failed")
         })?);
-        cluster.nodes[0].kill();
-        let write = format!("ent_sub(dn {})", rand::random_range(1u64 << 40..1 << 41));
-        let took = seconds(|| {
-            until("writes resume", || ours::ask(1, &write).or_else(|| ours::ask(2, &write)))
-        });
-        cluster.nodes[0] = cluster.start(0)?;
-        took
+        cluster.fail_over()
     })?;
     drop(cluster);
     // The first finds node 0 the active already.

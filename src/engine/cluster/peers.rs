@@ -197,7 +197,7 @@ impl Cluster {
         self.check_on_fresh_news(check).await.is_ok()
     }
 
-    /// How many levels this node has yet to send to the member that is furthest behind, if there are others.
+    /// How many levels this node has yet to send to the node with data that is furthest behind, if there are others.
     pub fn levels_unsent(&self) -> Option<u64> {
         let head = self.store.head();
         let lacks = |id: u64| {
@@ -207,7 +207,8 @@ impl Cluster {
             let known = self.peers.contacts.lock().get(&id).map_or(0, |contact| contact.level);
             head.level.saturating_sub(known)
         };
-        self.other_ids().into_iter().map(lacks).max()
+        let has_data = |id: &u64| self.identity.known(*id).is_none_or(|it| !it.is_witness);
+        self.other_ids().into_iter().filter(has_data).map(lacks).max()
     }
 
     /// A node whose full disk keeps this one from committing writes.
