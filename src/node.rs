@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use futures::FutureExt;
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::service::Routes;
@@ -67,7 +66,7 @@ pub(crate) struct Port {
     pub name: &'static str,
     pub address: SocketAddr,
     pub protocol: Protocol,
-    pub tls: Option<TlsAcceptor>,
+    pub tls: Option<net::Acceptor>,
 }
 
 pub(crate) enum Ended {
@@ -129,6 +128,7 @@ async fn serve(
     let store = cluster.store().clone();
     let engine = Engine::start(store.clone(), cluster.clone())?;
     let settings = Live::new(store.clone(), models::check_settings)?;
+    tokio::spawn(settings.enforce_revocations());
     let switchover = Switchover { engine: engine.clone(), cluster: cluster.clone() };
     let front = Front::new(
         engine.clone(),

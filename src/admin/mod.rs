@@ -27,6 +27,7 @@ use crate::front::catalog::Catalogs;
 use crate::front::settings::{Change, ChangeError, DECLARED, Declared};
 use crate::front::{Front, Origin};
 use crate::models::{self, Services};
+use crate::process::secrets::{self, HIDDEN};
 use crate::proto::v1::{self as pb, admin_server, change_setting_request};
 use crate::rtdb::Rtdb;
 use crate::text::printable;
@@ -34,8 +35,6 @@ pub(crate) use monitor::Monitor;
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
-
-const HIDDEN: &str = "(hidden)";
 
 #[derive(Clone)]
 pub(crate) struct Admin {
@@ -67,13 +66,13 @@ impl Admin {
         command: &str,
         change: impl FnOnce(Engine) -> Changed,
     ) -> Reply<T> {
-        let (actor, command) = (origin.actor(0), printable(command));
+        let (actor, command) = (origin.actor(0), secrets::hide(&printable(command)).into_owned());
         let changed = change(self.engine.noting(Note::new(actor.clone(), &command))).await;
         match &changed {
             Ok(_) => tracing::info!(from = actor.address, user = actor.user, "done: {command}"),
             Err(status) => self.errors.add(actor, &command, status.message()),
         }
-        changed.map(Response::new)
+        changed.map(Response::new).map_err(|it| Status::new(it.code(), secrets::hide(it.message())))
     }
 
     /// For a change that writes to no table. Only the active can log it.
@@ -81,11 +80,16 @@ impl Admin {
         _ = engine.write_system(self.settings.get().demand(), |_| Ok::<_, Refused>(())).await;
     }
 
-    fn settings_reply(&self, wanted: &[Declared]) -> Reply<pb::SettingsReply> {
+    fn settings_reply(&self, wanted: &[Declared], shows_secrets: bool) -> Reply<pb::SettingsReply> {
         let current = self.settings.get();
         let describe = |setting: &Declared| pb::Setting {
             name: setting.name.into(),
-            value: current.show(setting),
+            value: match current.show(setting) {
+                value if setting.is_secret && !shows_secrets && value != setting.default => {
+                    HIDDEN.into()
+                }
+                value => value,
+            },
             default: setting.default.into(),
             help: setting.help.into(),
             is_secret: setting.is_secret,
@@ -150,10 +154,12 @@ impl admin_server::Admin for Admin {
         &self,
         request: Request<pb::ListSettingsRequest>,
     ) -> Reply<pb::SettingsReply> {
-        self.settings_reply(match request.get_ref().name.as_str() {
-            "" => DECLARED,
-            name => std::slice::from_ref(Declared::named(name).map_err(Status::not_found)?),
-        })
+        let name = &request.get_ref().name;
+        if name.is_empty() {
+            return self.settings_reply(DECLARED, false);
+        }
+        let setting = Declared::named(name).map_err(Status::not_found)?;
+        self.settings_reply(std::slice::from_ref(setting), true)
     }
 
     async fn change_setting(
@@ -180,7 +186,7 @@ impl admin_server::Admin for Admin {
             })
         };
         self.audited(&origin, command.trim_end(), change).await?;
-        self.settings_reply(std::slice::from_ref(setting))
+        self.settings_reply(std::slice::from_ref(setting), false)
     }
 
     async fn export(&self, request: Request<pb::ExportRequest>) -> Reply<Self::ExportStream> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
+use futures::TryFutureExt;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tokio::sync::mpsc;
 
@@ -132,7 +133,8 @@ impl Jobs {
         };
         let deliver = async {
             let place = Place::open(&entry.rest.place.clone().unwrap_or_default()).await?;
-            place.write_whole(&entry.job.name, self.export(request).await?.err_into()).await
+            let content = || self.export(request).try_flatten_stream().err_into().boxed();
+            place.write_whole(&entry.job.name, content).await
         };
         deliver.await.map_err(failed)
     }

@@ -1,7 +1,6 @@
 //! Watches and schedules as they are stored, and when a schedule is due.
 
 use croner::Cron;
-use futures::stream;
 use jiff::tz::Offset;
 use prost::Message;
 
@@ -176,6 +175,7 @@ impl Jobs {
             None => return invalid("it is neither a watch nor a schedule"),
         }
         self.engine.admit(self.settings.get().demand().committed()).await?;
+        let is_watch = matches!(routine.work, Some(Work::Watch(_)));
         let place = routine.place.get_or_insert_default();
         // Files are remembered by their place, which must therefore have one spelling.
         if let Some(shorter) = place
@@ -187,9 +187,10 @@ impl Jobs {
         }
         let probe = async {
             let place = Place::open(place).await?;
-            place.list().await?;
-            place.write_whole(".pdba-probe", stream::empty()).await?;
-            place.remove(".pdba-probe").await
+            if is_watch {
+                place.list().await?;
+            }
+            place.probe().await
         };
         probe.await.or_else(|error| invalid(format!("{error:#}")))?;
 

@@ -4,9 +4,11 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::say;
-use crate::net::certificates::Authority;
+use super::{say, table};
+use crate::net::tls::Facts;
+use crate::net::tls::authority::{self, Authority};
 use crate::net::{Role, check_name};
+use crate::text::printable;
 
 #[derive(Args)]
 pub(super) struct Certs {
@@ -25,10 +27,19 @@ pub(super) struct Certs {
     /// How long the certificates are valid
     #[arg(long, default_value_t = 3650, value_parser = clap::value_parser!(u32).range(1..=10_000))]
     days: u32,
+    /// Issue nothing, and show the serial number and the end of each certificate. DIR may be a holder's
+    #[arg(long, conflicts_with_all = ["node", "admin", "card", "days"])]
+    list: bool,
 }
 
 impl Certs {
     pub fn run(self) -> anyhow::Result<()> {
+        if self.list {
+            let row =
+                |it: Facts| [printable(&it.holder), it.serial.to_string(), it.ends.to_string()];
+            let rows = authority::list(&self.folder)?.into_iter().map(row);
+            return Ok(say!("{}", table(&["HOLDER", "SERIAL", "EXPIRES"], rows))?);
+        }
         let authority = Authority::open(&self.folder)?;
         for (role, holders) in
             [(Role::Node, &self.node), (Role::Admin, &self.admin), (Role::Card, &self.card)]

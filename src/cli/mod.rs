@@ -42,8 +42,8 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::client::Nodes;
-use crate::net::{Address, Tls};
-use crate::process::logging;
+use crate::net::{Address, Tls, tls};
+use crate::process::{logging, secrets};
 
 /// Set for the processes that `pdba demo` starts, so that none outlives it however it ends.
 const DIE_WITH_PARENT: &str = "PDBA_DIE_WITH_PARENT";
@@ -172,8 +172,15 @@ struct Target {
 }
 
 pub(crate) fn main() -> ExitCode {
-    let cli =
-        Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
+    let parsed = help::command().try_get_matches().and_then(|it| Cli::from_arg_matches(&it));
+    let cli = parsed.unwrap_or_else(|error| {
+        let text = error.to_string();
+        if error.use_stderr() && secrets::hide(&text) != text {
+            logging::say_last(text.trim_end());
+            std::process::exit(error.exit_code());
+        }
+        error.exit()
+    });
     if std::env::var_os(DIE_WITH_PARENT).is_some() {
         _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL));
     }
@@ -287,12 +294,14 @@ fn time_of_ms(ms: u64) -> String {
     time(ms / 1000).unwrap_or_default()
 }
 
-/// Starts the log, and lifts the usual limit of 1,024 open files, which a server soon reaches.
+/// Starts the log and the watch over the certificates, and lifts the usual limit of 1,024 open files,
+/// which a server soon reaches.
 fn prepare_to_serve(log_format: Option<LogFormat>) -> io::Result<()> {
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     _ = setrlimit(Resource::Nofile, files);
-    logging::start(log_format == Some(LogFormat::Json))
+    logging::start(log_format == Some(LogFormat::Json))?;
+    tls::folders::keep_reading()
 }
 
 /// Catches SIGTERM and Ctrl-C from now on, and completes at the first of them.

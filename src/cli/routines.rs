@@ -46,7 +46,7 @@ struct Login {
     #[arg(long, value_name = "SHA256:…")]
     host_key: Option<String>,
     /// A private key with no passphrase, at this path on every voter
-    #[arg(long, value_name = "FILE", conflicts_with = "password_file")]
+    #[arg(long, value_name = "FILE")]
     identity_file: Option<String>,
     /// A file that holds the password, at this path on every voter
     #[arg(long, value_name = "FILE")]

@@ -84,7 +84,7 @@ async fn audit(
 
 #[derive(Args)]
 pub(super) struct QueryServer {
-    /// The database to fill, as mysql://USER:PASSWORD@HOST:PORT/NAME
+    /// The database to fill, as mysql://USER:PASSWORD@HOST:PORT/NAME. Add ?ssl-mode=VERIFY_IDENTITY or ?ssl-ca=FILE for TLS
     #[arg(long, env = "PDBA_MYSQL", value_name = "URL", hide_env_values = true)]
     mysql: String,
 }

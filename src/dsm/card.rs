@@ -11,6 +11,7 @@ use super::copy::{Copy, Place};
 use super::freshness::{Freshness, USUAL_AGE};
 use crate::engine::store::blocking;
 use crate::models::{self, Identity, Question};
+use crate::net::tls::folders;
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::{self as pb, Answer, Descent, Level};
 use crate::rtdb::Status;
@@ -231,6 +232,19 @@ impl Card {
                 tracing::info!(dblevel = self.level(), "card {} has caught up", self.name());
                 next = USUAL_AGE;
             }
+        }
+    }
+
+    /// Keeps its node told of what is wrong with its certificates.
+    pub(super) async fn report_certificates(&self) -> Infallible {
+        loop {
+            let problem =
+                Vec::from_iter(folders::troubles().into_iter().map(|it| it.text)).join("; ");
+            self.report.send_if_modified(|report| {
+                std::mem::replace(&mut report.certificate_problem, problem)
+                    != report.certificate_problem
+            });
+            tokio::time::sleep(Duration::from_secs(1)).await;
         }
     }
 

@@ -17,6 +17,7 @@ use tokio::net::TcpListener;
 use super::freshness::USUAL_AGE;
 use super::{Card, Meters};
 use crate::net::Guests;
+use crate::net::tls::folders;
 use crate::process::gauges::Gauges;
 use crate::rtdb::Status;
 use crate::values::Keyword;
@@ -52,7 +53,7 @@ impl Http {
                 server.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router));
             async { _ = served.await }
         };
-        Guests::anyone().serve(listener, serve).await
+        self.guests.serve_with(&Guests::anyone(), listener, serve).await
     }
 
     /// It is 200 whatever is wrong, since a restart would mend none of that, and may lose the copy.
@@ -70,6 +71,7 @@ impl Http {
             is_old.then(|| card.why_old()),
             card.freshness.has_twin().then(|| "another card has its CLLI and location".into()),
             Some(report.disk_problem.clone()).filter(|it| !it.is_empty()),
+            Some(report.certificate_problem.clone()).filter(|it| !it.is_empty()),
             card.unregistered.lock().clone(),
         ];
         Json(json!({
@@ -141,6 +143,8 @@ impl Http {
         for (name, help, value) in all {
             gauges.one(&format!("dsm_{name}"), help, value)?;
         }
+        let help = "When the first certificate in a file expires";
+        gauges.each("dsm_certificate_expiry_seconds", help, ["file"], folders::ends())?;
         let statuses =
             Status::ALL.iter().map(|it| ([it.to_string()], (*it == report.state()).into()));
         gauges.each("dsm_status", "1 for the status that it has", ["status"], statuses)?;

@@ -23,6 +23,8 @@ pub(crate) struct Origin {
     pub address: SocketAddr,
     /// Empty if nobody has proved a name.
     pub user: String,
+    /// Of the certificate that a client has shown.
+    pub serial: Option<net::tls::revoked::Serial>,
     /// Shared by clones. An operator closes the connection through it.
     pub closed: CancellationToken,
 }
@@ -30,7 +32,13 @@ pub(crate) struct Origin {
 impl Origin {
     pub fn new(interface: Interface, address: SocketAddr, user: &str) -> Self {
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
-        Self { interface, address, user: user.into(), closed: CancellationToken::new() }
+        Self {
+            interface,
+            address,
+            user: user.into(),
+            serial: None,
+            closed: CancellationToken::new(),
+        }
     }
 
     /// Who calls the admin API: the console says, and a gRPC connection shows.

@@ -12,7 +12,7 @@ use prost::Message;
 
 use crate::engine::store::{Folder, blocking};
 use crate::engine::txn::COMMAND_BYTES_MAX;
-use crate::process::clock;
+use crate::process::{clock, secrets};
 use crate::proto::v1::{Actor, LogEntry, LogPosition, ReadLogReply};
 use crate::text::printable;
 
@@ -51,7 +51,10 @@ impl Kept {
 }
 
 pub(super) fn shortened(text: &str) -> String {
-    printable(&text[..text.floor_char_boundary(COMMAND_BYTES_MAX)])
+    // A password is known by what follows it, so the last cut comes after.
+    let text = printable(&text[..text.floor_char_boundary(2 * COMMAND_BYTES_MAX)]);
+    let text = secrets::hide(&text);
+    text[..text.floor_char_boundary(COMMAND_BYTES_MAX)].into()
 }
 
 impl ErrorLog {
@@ -59,7 +62,11 @@ impl ErrorLog {
     pub(super) fn open(folder: &Folder) -> Self {
         let saved = folder.read(FILE).and_then(|it| ReadLogReply::decode(&*it).ok());
         let mut kept = Kept::default();
-        saved.unwrap_or_default().entries.into_iter().for_each(|entry| kept.push(entry));
+        for mut entry in saved.unwrap_or_default().entries {
+            // An earlier release may have written a password there.
+            entry.commands.iter_mut().chain([&mut entry.error]).for_each(|it| *it = shortened(it));
+            kept.push(entry);
+        }
         Self { folder: folder.clone(), saved: kept.last_number().into(), kept: kept.into() }
     }
 

@@ -26,16 +26,16 @@ use futures::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::engine::cluster::Cluster;
 use crate::engine::store::Folder;
 use crate::engine::txn::{Engine, Refused};
-use crate::net;
+use crate::net::tls::revoked::{self, Serial};
+use crate::net::{self, Acceptor, Place, Places};
 pub(crate) use command::{Command, Parsed};
 pub(crate) use connections::{Connections, Interface, Origin, Registration};
 pub(crate) use errors::ErrorLog;
@@ -45,7 +45,7 @@ pub(crate) use rollback::{ROLLED_BACK, Trace};
 use settings::Live;
 pub(crate) use socket::{Framer, Hangup, Outbox};
 
-/// Sockets that have not connected yet, or are being closed. Any more are dropped at once.
+/// Sockets that have not connected yet. As many again may be closing, or be tunnels that have not connected.
 const UNCONNECTED_MAX: usize = 1024;
 /// How long a socket that is being closed gets to do so in order.
 pub(crate) const LINGER: Duration = Duration::from_secs(1);
@@ -61,7 +61,8 @@ pub(crate) struct Front {
     pub stopping: CancellationToken,
     /// Where connections run.
     pub threads: Handle,
-    unconnected: Arc<Semaphore>,
+    unconnected: Places,
+    others: Places,
     conversations: TaskTracker,
     beside_raft: Arc<Semaphore>,
 }
@@ -70,7 +71,7 @@ pub(crate) struct Front {
 #[derive(Clone)]
 pub(crate) struct Entrance {
     pub interface: Interface,
-    pub tls: Option<TlsAcceptor>,
+    pub tls: Option<Acceptor>,
     /// Whether its protocol has a way to tell a client that `connections` is off.
     pub tells_when_shut: bool,
 }
@@ -82,7 +83,7 @@ pub(crate) struct Caller {
     pub hangup: Hangup,
     pub origin: Origin,
     /// The right to hold a socket open until it has connected.
-    pub place: OwnedSemaphorePermit,
+    pub place: Place,
 }
 
 impl Front {
@@ -102,7 +103,8 @@ impl Front {
             errors: ErrorLog::open(folder),
             stopping: CancellationToken::new(),
             threads,
-            unconnected: Arc::new(Semaphore::new(UNCONNECTED_MAX)),
+            unconnected: Places::new(UNCONNECTED_MAX),
+            others: Places::new(UNCONNECTED_MAX),
             conversations: TaskTracker::new(),
             beside_raft: Arc::new(Semaphore::new(1)),
         })
@@ -129,14 +131,21 @@ impl Front {
             if !is_proxy && !self.lets_in(&origin, &entrance) {
                 continue;
             }
-            let (Some(place), Ok(socket)) = (self.place(), socket.into_std()) else {
-                self.note_failed_connect(&origin, "too many sockets have yet to connect");
-                continue;
-            };
+            let place = self.unconnected.take(address, true);
+            let (Some(place), Ok(socket)) = (place, socket.into_std()) else { continue };
+            if let Some(other) = place.taken_from {
+                let why = "too many sockets have yet to connect";
+                self.note_failed_connect(&Origin::new(interface, other, ""), why);
+            }
+            let origin = Origin { closed: place.lost.clone(), ..origin };
             let (front, entrance, converse) = (self.clone(), entrance.clone(), converse.clone());
             self.spawn(async move {
                 let greeting = front.greet(socket, origin.clone(), is_proxy, entrance, place);
-                match timeout(settings.connect_timeout_s.duration(), greeting).await {
+                let greeting = timeout(settings.connect_timeout_s.duration(), greeting);
+                let Some(greeted) = origin.closed.run_until_cancelled(greeting).await else {
+                    return;
+                };
+                match greeted {
                     Ok(Ok(Some(caller))) => converse(caller).await,
                     Ok(Ok(None)) => {}
                     Ok(Err(error)) => front.note_failed_connect(&origin, &error.to_string()),
@@ -164,20 +173,24 @@ impl Front {
         entrance.tells_when_shut && settings.allow.access(origin.address.ip()).is_some()
     }
 
-    /// `None` if a proxy's client is not let in.
+    /// `None` if a proxy has no client, or one that is not let in.
     async fn greet(
         &self,
         socket: std::net::TcpStream,
         mut origin: Origin,
         is_proxy: bool,
         entrance: Entrance,
-        place: OwnedSemaphorePermit,
+        place: Place,
     ) -> std::io::Result<Option<Caller>> {
         let hangup = Hangup(Some(socket.try_clone()?));
         let mut socket = TcpStream::from_std(socket)?;
         if is_proxy {
-            let client = proxy::read_header(&mut socket).await?;
-            origin = Origin::new(origin.interface, client.unwrap_or(origin.address), "");
+            // A proxy's plainest health check opens a socket and closes it.
+            if !matches!(socket.peek(&mut [0]).await, Ok(1..)) {
+                return Ok(None);
+            }
+            let client = proxy::read_header(&mut socket).await?.unwrap_or(origin.address);
+            origin = Origin { closed: origin.closed, ..Origin::new(origin.interface, client, "") };
             if !self.lets_in(&origin, &entrance) {
                 return Ok(None);
             }
@@ -187,7 +200,12 @@ impl Front {
             return Ok(Some(Caller { hangup, ..Caller::new(reader, writer, origin, place) }));
         };
         let stream = tls.accept(socket).await?;
-        origin.user = net::holder_name(stream.get_ref().1.peer_certificates().unwrap_or_default());
+        let chain = stream.get_ref().1.peer_certificates();
+        if revoked::holds(chain) {
+            return Err(std::io::Error::other(revoked::WHY));
+        }
+        (origin.user, origin.serial) =
+            (net::holder_name(chain.unwrap_or_default()), Serial::of(chain));
         let (reader, writer) = tokio::io::split(stream);
         Ok(Some(Caller { hangup, ..Caller::new(reader, writer, origin, place) }))
     }
@@ -201,9 +219,9 @@ impl Front {
         };
     }
 
-    /// The right to hold a socket open until it has connected.
-    pub fn place(&self) -> Option<OwnedSemaphorePermit> {
-        self.unconnected.clone().try_acquire_owned().ok()
+    /// The right to keep a tunnel open until it has connected, or a socket while it closes.
+    pub fn place(&self) -> Option<Place> {
+        self.others.take_free()
     }
 
     /// Runs a conversation to its end, or until an operator closes it or it is no longer let in.
@@ -215,6 +233,7 @@ impl Front {
         tokio::select! {
             ended = self.conversations.track_future(conversation) => Some(ended),
             () = origin.closed.cancelled() => None,
+            _ = revoked::wait_for(origin.serial.clone()) => None,
             () = self.settings.wait_for(|settings| origin.access(settings).is_none()) => None,
         }
     }
@@ -223,7 +242,7 @@ impl Front {
     /// resets it, which can lose replies.
     pub async fn linger(
         &self,
-        place: Option<OwnedSemaphorePermit>,
+        place: Option<Place>,
         mut reader: impl AsyncRead + Unpin,
         longest: Duration,
     ) {
@@ -268,7 +287,7 @@ impl Caller {
         reader: impl AsyncRead + Send + Unpin + 'static,
         writer: impl AsyncWrite + Send + Unpin + 'static,
         origin: Origin,
-        place: OwnedSemaphorePermit,
+        place: Place,
     ) -> Self {
         let hangup = Hangup::default();
         Self { reader: Box::new(reader), writer: Box::new(writer), hangup, origin, place }

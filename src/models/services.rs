@@ -4,14 +4,13 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use tokio::net::TcpListener;
-use tokio_rustls::TlsAcceptor;
 use tonic::service::Routes;
 
 use super::epap::wire::Dialect;
 use super::sds::relay::Relay;
 use super::{epap, sds, udr};
 use crate::front::{Caller, Entrance, Front, Interface};
-use crate::net::{GrpcAccess, Role};
+use crate::net::{Acceptor, GrpcAccess, Role};
 use crate::proto::v1::RelayStatus;
 use crate::proto::v1::profiles_server::ProfilesServer;
 use crate::proto::v1::relay_server::RelayServer;
@@ -39,7 +38,7 @@ impl Services {
     }
 
     /// Takes clients until the node stops.
-    pub fn listen(&self, protocol: Protocol, listener: TcpListener, tls: Option<TlsAcceptor>) {
+    pub fn listen(&self, protocol: Protocol, listener: TcpListener, tls: Option<Acceptor>) {
         let scheme = if tls.is_some() { "https" } else { "http" };
         let tells_when_shut = matches!(protocol, Protocol::Pdbi(Dialect::Udr));
         let entrance = |interface| Entrance { interface, tls, tells_when_shut };

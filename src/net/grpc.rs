@@ -1,15 +1,27 @@
 //! Both ends of a gRPC connection.
 
 use std::error::Error;
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use tokio::net::TcpListener;
+use futures::future::{self, FutureExt};
+use futures::{Stream, StreamExt, stream};
+use hyper::Uri;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
 use tonic::service::{Interceptor, Routes};
+use tonic::transport::server::Connected;
 use tonic::transport::{Channel, Endpoint, Server};
 use tonic::{Request, Status};
+use tower::{BoxError, ServiceExt};
 
-use super::{Address, Role, Tls};
+use super::tls::revoked::{self, Serial};
+use super::{Address, Places, Role, Tls, Wire};
 
 /// Room for the largest log entry.
 pub(crate) const MESSAGE_BYTES_MAX: usize = 32 << 20;
@@ -18,20 +30,25 @@ const CONNECTION_WINDOW_BYTES: u32 = 8 << 20;
 const STREAMS_PER_CONNECTION_MAX: u32 = 256;
 /// How long a server waits for a client that has fallen silent.
 const SERVER_PATIENCE: Duration = Duration::from_secs(20);
+/// Sockets that have yet to show who they are, or are only being told that they may not stay.
+const UNPROVEN_MAX: usize = 2048;
+/// Each of the most cards that a node can have opens two.
+const CONNECTIONS_MAX: usize = 10_000;
+const DISPLACED: &str = "the port has too many connections";
 
 /// Who may use a gRPC port.
 #[derive(Clone)]
 pub(crate) enum GrpcAccess {
     Loopback,
     Anyone,
-    Certificates(Box<Tls>),
+    Certificates(Tls),
 }
 
 impl GrpcAccess {
     /// Fails if nobody could come in on that address.
     pub fn new(listen: IpAddr, tls: Option<&Tls>, insecure: bool) -> anyhow::Result<Self> {
         match tls {
-            Some(tls) => Ok(Self::Certificates(tls.clone().into())),
+            Some(tls) => Ok(Self::Certificates(tls.clone())),
             None if insecure => Ok(Self::Anyone),
             None if listen.is_loopback() || listen.is_unspecified() => Ok(Self::Loopback),
             None => anyhow::bail!(
@@ -52,6 +69,10 @@ impl GrpcAccess {
                     "only loopback addresses are let in; start it with --tls",
                 ));
             }
+            // A handshake is no place to say why.
+            if revoked::holds(request.peer_certs().as_deref().map(Vec::as_slice)) {
+                return Err(Status::permission_denied(revoked::WHY));
+            }
             let has_role = |chain: &[_]| {
                 chain.first().is_some_and(|leaf| roles.iter().any(|role| role.is_held_by(leaf)))
             };
@@ -71,26 +92,83 @@ impl GrpcAccess {
         routes: Routes,
         stop: Stop,
     ) -> anyhow::Result<impl Future<Output = ()> + use<Stop>> {
-        let mut server = Server::builder()
-            .initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .max_concurrent_streams(STREAMS_PER_CONNECTION_MAX)
-            .http2_keepalive_interval(Some(SERVER_PATIENCE))
-            .http2_keepalive_timeout(Some(SERVER_PATIENCE));
-        if let Self::Certificates(tls) = self {
-            server = server.tls_config(tls.server().timeout(SERVER_PATIENCE))?;
-        }
-        let incoming = futures::stream::unfold(listener, async |listener| {
-            Some((std::io::Result::Ok(super::accept(&listener).await.0), listener))
-        });
+        let access = self.clone();
         Ok(async move {
-            if let Err(error) =
-                server.add_routes(routes).serve_with_incoming_shutdown(incoming, stop).await
-            {
-                tracing::error!("the gRPC port has failed: {error}");
-            }
+            let is_for_anyone = !matches!(access, Self::Loopback);
+            let may_stay =
+                move |from: SocketAddr| is_for_anyone || from.ip().to_canonical().is_loopback();
+            let Self::Certificates(tls) = access else {
+                let open = |socket| future::ok((socket, None));
+                return serve(arrivals(listener, may_stay, open), routes, stop).await;
+            };
+            let open = move |socket| {
+                let acceptor = tls.grpc_acceptor();
+                async move {
+                    let stream = acceptor.accept(socket).await?;
+                    let serial = Serial::of(stream.get_ref().1.peer_certificates());
+                    Ok((stream, serial))
+                }
+            };
+            serve(arrivals(listener, may_stay, open), routes, stop).await
         })
     }
+}
+
+async fn serve<S: AsyncRead + AsyncWrite + Connected + Send + Unpin + 'static>(
+    arrivals: impl Stream<Item = Wire<S>>,
+    routes: Routes,
+    stop: impl Future<Output = ()>,
+) {
+    let served = Server::builder()
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_concurrent_streams(STREAMS_PER_CONNECTION_MAX)
+        .http2_keepalive_interval(Some(SERVER_PATIENCE))
+        .http2_keepalive_timeout(Some(SERVER_PATIENCE))
+        .add_routes(routes)
+        .serve_with_incoming_shutdown(arrivals.map(io::Result::Ok), stop);
+    if let Err(error) = served.await {
+        tracing::error!("the gRPC port has failed: {error}");
+    }
+}
+
+/// The connections that have been opened and have begun HTTP/2. From there on, pings find a silent one.
+fn arrivals<S, Opened>(
+    listener: TcpListener,
+    may_stay: impl Fn(SocketAddr) -> bool,
+    open: impl Fn(TcpStream) -> Opened,
+) -> impl Stream<Item = Wire<S>>
+where
+    S: AsyncRead + Send + Unpin + 'static,
+    Opened: Future<Output = io::Result<(S, Option<Serial>)>> + Send + 'static,
+{
+    let (unproven, proven) = (Places::new(UNPROVEN_MAX), Places::new(CONNECTIONS_MAX));
+    let greet = move |(socket, from)| {
+        let (may_stay, proven, opened) = (may_stay(from), proven.clone(), open(socket));
+        let place = unproven.take(from, from.ip().to_canonical().is_loopback());
+        let greeted = async {
+            let (stream, serial) = opened.await?;
+            io::Result::Ok((Wire::greeted(stream).await?, serial))
+        };
+        let arrived = async move {
+            let (place, greeted) = (place?, timeout(SERVER_PATIENCE, greeted));
+            let (wire, serial) = place.lost.run_until_cancelled(greeted).await?.ok()?.ok()?;
+            Some(if may_stay && !serial.as_ref().is_some_and(Serial::is_revoked) {
+                let held = proven.take(from, true)?.hold_for(revoked::wait_for(serial));
+                wire.until(held.map(|why| why.unwrap_or(DISPLACED)))
+            } else {
+                wire.until(place.hold_for(sleep(SERVER_PATIENCE)).map(|_| "it is not let in"))
+            })
+        };
+        AbortOnDropHandle::new(tokio::spawn(arrived))
+    };
+    let sockets =
+        stream::unfold(listener, async |listener| Some((super::accept(&listener).await, listener)));
+    // One that has lost its place ends at once, so this bound holds nobody up for long.
+    sockets
+        .map(greet)
+        .buffer_unordered(2 * UNPROVEN_MAX)
+        .filter_map(|it| future::ready(it.ok().flatten()))
 }
 
 #[derive(Clone)]
@@ -107,18 +185,37 @@ pub(crate) struct Dialer {
 impl Dialer {
     /// Connects at the first call, and again whenever the connection is lost, looking the name up each time.
     pub fn channel(&self, address: &Address) -> Result<Channel, tonic::transport::Error> {
-        let scheme = if self.tls.is_some() { "https" } else { "http" };
-        let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))?
-            .local_address(self.from)
-            .connect_timeout(self.patience)
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))?
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .http2_keep_alive_interval(self.patience / 2)
             .keep_alive_timeout(self.patience);
-        if let Some(tls) = &self.tls {
-            endpoint = endpoint.tls_config(tls.client(self.to).timeout(self.patience))?;
-        }
-        Ok(endpoint.connect_lazy())
+        let Self { tls: Some(tls), to, from, patience } = self.clone() else {
+            return Ok(endpoint
+                .local_address(self.from)
+                .connect_timeout(self.patience)
+                .connect_lazy());
+        };
+        // tonic's own TLS would keep the certificates that it was first given.
+        let mut tcp = HttpConnector::new();
+        tcp.set_nodelay(true);
+        tcp.set_local_address(from);
+        tcp.set_connect_timeout(Some(patience));
+        let connect = move |uri: Uri| {
+            let (connected, tls) = (tcp.clone().oneshot(uri), tls.grpc_connector());
+            async move {
+                let (socket, name) = (connected.await?.into_inner(), to.dns_name());
+                let stream = timeout(patience, tls.connect(&name, socket)).await;
+                let stream = stream.or(Err("no answer to the TLS handshake"))??;
+                let serial = Serial::of(stream.get_ref().1.peer_certificates());
+                if serial.as_ref().is_some_and(Serial::is_revoked) {
+                    return Err(BoxError::from("its certificate is revoked"));
+                }
+                Ok(TokioIo::new(Wire::new(stream).until(revoked::wait_for(serial))))
+            }
+        };
+        let origin = Endpoint::from_shared(format!("https://{address}"))?.uri().clone();
+        Ok(endpoint.origin(origin).connect_with_connector_lazy(tower::service_fn(connect)))
     }
 }
 

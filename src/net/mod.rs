@@ -1,10 +1,11 @@
 //! Sockets and addresses, and who is let in over gRPC.
 
-pub(crate) mod certificates;
 mod datagrams;
 mod grpc;
 mod guests;
-mod tls;
+mod places;
+pub(crate) mod tls;
+mod wire;
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -18,8 +19,10 @@ use tokio::net::{TcpListener, TcpStream};
 
 pub(crate) use datagrams::Datagrams;
 pub(crate) use grpc::{Dialer, GrpcAccess, MESSAGE_BYTES_MAX, describe};
-pub(crate) use guests::Guests;
-pub(crate) use tls::{Role, Tls, holder_name};
+pub(crate) use guests::{Guests, limit_stalls};
+pub(crate) use places::{Place, Places};
+pub(crate) use tls::{Acceptor, Connector, Role, Tls, holder_name};
+pub(crate) use wire::Wire;
 
 pub(crate) const PDBI_PORT: u16 = 5873;
 pub(crate) const GRPC_PORT: u16 = 5874;
@@ -100,6 +103,7 @@ impl Address {
             && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
         match port {
             Ok(port) if is_name => Ok(Self { host: host.to_ascii_lowercase(), port }),
+            _ if text.contains('@') => Err("HOST or HOST:PORT takes no user or password".into()),
             _ => Err(format!("{text:?} is not HOST or HOST:PORT")),
         }
     }

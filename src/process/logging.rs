@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 
 use tracing_subscriber::EnvFilter;
 
+use super::secrets;
+
 const QUEUE_BYTES: usize = 1 << 20;
 /// How long the last lines get as the process ends.
 const FLUSH_WAIT: Duration = Duration::from_secs(1);
@@ -26,13 +28,16 @@ static TOLD: AtomicU64 = AtomicU64::new(0);
 struct Queue;
 
 impl Write for Queue {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let line = secrets::hide(&String::from_utf8_lossy(bytes)).into_owned();
         let add = |bytes| (bytes < QUEUE_BYTES).then_some(bytes + line.len());
         match QUEUED_BYTES.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add) {
-            Ok(_) => QUEUE.get().into_iter().for_each(|queue| _ = queue.send(line.into())),
+            Ok(_) => {
+                QUEUE.get().into_iter().for_each(|queue| _ = queue.send(line.as_bytes().into()))
+            }
             Err(_) => _ = DROPPED.fetch_add(1, Ordering::Relaxed),
         }
-        Ok(line.len())
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -46,6 +51,9 @@ pub(crate) fn start(as_json: bool) -> io::Result<()> {
     _ = QUEUE.set(queue);
     let filter = EnvFilter::try_from_env("PDBA_LOG")
         .unwrap_or_else(|_| EnvFilter::new("warn,pdba=info,openraft=off"));
+    // Their debugging shows what they send, and so passwords.
+    let quiet = ["russh=warn", "mysql_async=warn"].into_iter().flat_map(str::parse);
+    let filter = quiet.fold(filter, EnvFilter::add_directive);
     let log =
         tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(|| Queue);
     if as_json {
@@ -92,7 +100,7 @@ pub(crate) fn flush() {
 
 /// Writes why the process ends, whether or not the log has been started.
 pub(crate) fn say_last(text: &str) {
-    let line = format!("{text}\n");
+    let line = format!("{}\n", secrets::hide(text));
     _ = match QUEUE.get() {
         Some(_) => Queue.write_all(line.as_bytes()),
         None => io::stderr().write_all(line.as_bytes()),

@@ -28,6 +28,14 @@ impl Rtdb {
             is_out_of_service: cluster.needs_repair(),
             adopts: false,
             instance: *INSTANCE,
+            revoked_certificates: self
+                .settings
+                .get()
+                .revoked_certificates
+                .0
+                .iter()
+                .map(ToString::to_string)
+                .collect(),
         })
     }
 

@@ -33,6 +33,7 @@ impl Rtdb {
             clli: check_clli(&card.clli).map_err(Status::invalid_argument)?,
             refusal: cut(&card.refusal),
             disk_problem: cut(&card.disk_problem),
+            certificate_problem: cut(&card.certificate_problem),
             problem: cut(&card.problem),
             ..card
         })

@@ -17,9 +17,10 @@ use serde_json::json;
 use tonic::{Code, Request, Status};
 
 use super::{Console, Peer};
+use crate::admin::Admin;
 use crate::admin::users::Role;
-use crate::admin::{Admin, HIDDEN};
 use crate::front::Origin;
+use crate::process::secrets::{self, HIDDEN};
 use crate::proto::v1::admin_server::Admin as Core;
 use crate::proto::v1::catalog_server::Catalog;
 use crate::proto::v1::jobs_server::Jobs;
@@ -53,7 +54,7 @@ impl IntoResponse for Failure {
             Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        (code, self.0.message().to_owned()).into_response()
+        (code, secrets::hide(self.0.message()).into_owned()).into_response()
     }
 }
 
@@ -144,10 +145,7 @@ async fn dispatch(console: &Console, method: &str, caller: &Caller, body: Body) 
         "list_settings" => {
             let mut reply =
                 admin.list_settings(Request::new(message(body).await?)).await?.into_inner();
-            let hidden = reply
-                .settings
-                .iter_mut()
-                .filter(|setting| setting.is_secret && *role < Role::Admin);
+            let hidden = reply.settings.iter_mut().filter(|setting| setting.is_secret);
             hidden.for_each(|setting| setting.value = HIDDEN.into());
             Json(reply).into_response()
         }

@@ -27,24 +27,20 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 
 use super::Admin;
-use crate::net;
+use crate::net::{self, Acceptor, Places};
 use sessions::Sessions;
 
 const CONNECTIONS_MAX: usize = 512;
-/// So that no one address can keep the health checks out.
-const CONNECTIONS_OF_ONE_MAX: usize = 128;
 /// For a handshake, and for the headers of each request.
 const PATIENCE: Duration = Duration::from_secs(10);
 const TLS_HANDSHAKE: u8 = 0x16;
 
 /// Who may use the port.
 pub(crate) struct HttpAccess {
-    pub tls: Option<TlsAcceptor>,
+    pub tls: Option<Acceptor>,
     /// Whether loopback addresses need no login while there are no users.
     pub trusts_loopback: bool,
     /// Any address is let in without TLS, and trusted as loopback is.
@@ -81,21 +77,20 @@ impl Peer {
 pub(crate) async fn serve(admin: Admin, listener: TcpListener, access: HttpAccess) -> Infallible {
     let console = Arc::new(Shared { admin, access, sessions: Sessions::default() });
     let router = router(&console);
-    let (places, mut of_each) = (Arc::new(Semaphore::new(CONNECTIONS_MAX)), Vec::<Arc<_>>::new());
+    let places = Places::new(CONNECTIONS_MAX);
     loop {
         let (socket, address) = net::accept(&listener).await;
         let (peer, HttpAccess { tls, insecure, .. }) =
             (Peer { address, is_encrypted: false }, &console.access);
-        of_each.retain(|ip| Arc::strong_count(ip) > 1);
-        let is_let_in = (peer.is_loopback() || tls.is_some() || *insecure)
-            && of_each.iter().filter(|ip| ***ip == address.ip()).count() < CONNECTIONS_OF_ONE_MAX;
-        if let (true, Ok(place), Ok(socket)) =
-            (is_let_in, places.clone().try_acquire_owned(), socket.into_std())
+        let (settings, ip) = (console.admin.settings.get(), address.ip());
+        let is_known =
+            peer.is_loopback() || settings.proxies.holds(ip) || settings.metrics_allow.holds(ip);
+        net::limit_stalls(&socket);
+        if (peer.is_loopback() || tls.is_some() || *insecure)
+            && let (Some(place), Ok(socket)) = (places.take(address, is_known), socket.into_std())
         {
-            let (served, counted) =
-                (greet(socket, peer, tls.clone(), router.clone()), Arc::new(address.ip()));
-            of_each.push(counted.clone());
-            console.admin.threads.spawn(async move { (served.await, place, counted) });
+            let served = greet(socket, peer, tls.clone(), router.clone());
+            console.admin.threads.spawn(place.hold_for(served));
         }
     }
 }
@@ -103,7 +98,7 @@ pub(crate) async fn serve(admin: Admin, listener: TcpListener, access: HttpAcces
 async fn greet(
     socket: std::net::TcpStream,
     peer: Peer,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Acceptor>,
     router: Router,
 ) -> anyhow::Result<()> {
     let (socket, mut first) = (TcpStream::from_std(socket)?, [0]);

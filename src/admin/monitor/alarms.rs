@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::process::clock;
+use crate::process::{clock, secrets};
 use crate::proto::v1::{Alarm, ListAlarmsReply};
 use crate::text::printable;
 use crate::values::{Keyword, keywords};
@@ -24,6 +24,8 @@ keywords! {
         CardRefuses = "card_refuses", CardTwin = "card_twin", CardDisk = "card_disk",
         Capacity = "capacity", NoClients = "no_clients", ConnectionFailed = "connection_failed",
         DatabaseExceptions = "database_exceptions",
+        CertificateExpiring = "certificate_expiring", CertificateUnusable = "certificate_unusable",
+        CardCertificate = "card_certificate",
     }
 }
 
@@ -45,7 +47,7 @@ impl Name {
         instance: &str,
         text: impl AsRef<str>,
     ) -> Condition {
-        let (instance, text) = (instance.into(), printable(text.as_ref()));
+        let (instance, text) = (instance.into(), printable(&secrets::hide(text.as_ref())));
         Condition { name: self, instance, severity, text, patience: Duration::ZERO }
     }
 }

@@ -47,6 +47,7 @@ impl Admin {
         all.extend(self.conditions_of_cards());
         all.extend(self.conditions_of_capacities());
         all.extend(self.conditions_of_clients());
+        all.extend(self.conditions_of_certificates());
         let settings = self.settings.get();
         for (name, is_on) in
             [("provisioning", settings.provisioning), ("connections", settings.connections)]

@@ -5,6 +5,7 @@ use prometheus::Registry;
 use crate::admin::Admin;
 use crate::engine::cluster::Peer;
 use crate::front::Interface;
+use crate::net::tls::folders;
 use crate::process::gauges::Gauges;
 use crate::process::memory;
 use crate::proto::v1::Card;
@@ -31,6 +32,8 @@ impl Admin {
             gauges.one("disk_free_bytes", "What is free on the data folder's disk", free)?;
             gauges.one("disk_size_bytes", "The size of that disk", size)?;
         }
+        let help = "When the first certificate in a file expires";
+        gauges.each("certificate_expiry_seconds", help, ["file"], folders::ends())?;
         self.of_node(&gauges)?;
         self.of_cluster(&gauges)?;
         self.of_cards(&gauges)?;

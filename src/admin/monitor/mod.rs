@@ -6,6 +6,7 @@
 mod activity;
 mod alarms;
 mod capacities;
+mod certificates;
 mod clients;
 mod conditions;
 mod metrics;

@@ -48,7 +48,7 @@ fn trap(community: &str, node: &str, up: Duration, alarm: Option<&Alarm>) -> Vec
     if let Some(Alarm { name, instance, severity, text, .. }) = alarm {
         objects.extend([
             Value::Number(Name::from_word(name).unwrap_or_default().position() + 1),
-            Value::Text(instance),
+            Value::Text(&instance[..instance.floor_char_boundary(TEXT_BYTES_MAX)]),
             Value::Number(Severity::from_word(severity).unwrap_or_default().position() + 1),
             Value::Text(&text[..text.floor_char_boundary(TEXT_BYTES_MAX)]),
         ]);

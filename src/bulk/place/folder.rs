@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use rustix::fs::OFlags;
 use tokio::fs::{self, File};
+use tokio::io::AsyncWriteExt;
 
 use super::Listed;
 use crate::engine::store::blocking;
@@ -66,6 +67,11 @@ impl Folder {
 
     pub async fn create(&self, name: &str) -> Result<File> {
         Ok(File::options().write(true).create_new(true).mode(0o640).open(self.0.join(name)).await?)
+    }
+
+    pub async fn finish(&self, mut file: File) -> Result<()> {
+        file.flush().await?;
+        Ok(file.sync_all().await?)
     }
 
     pub async fn rename(&self, from: &str, to: &str) -> Result<()> {

@@ -2,15 +2,18 @@
 
 mod folder;
 mod sftp;
+mod ssh;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use futures::{Stream, TryStreamExt};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use futures::{Stream, TryStreamExt, stream};
+use tokio::io::{AsyncRead, AsyncWriteExt};
 
 use crate::proto::v1 as pb;
 use folder::Folder;
 use sftp::Sftp;
+
+const PROBE: &str = ".pdba-probe";
 
 /// Anything but a folder. They are ordered by age.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,45 +75,78 @@ impl Place {
         either!(self, it => Ok(Box::new(it.read(name).await.context("cannot open it")?)))
     }
 
-    pub async fn remove(&self, name: &str) -> Result<()> {
+    async fn remove(&self, name: &str) -> Result<()> {
         either!(self, it => it.remove(name).await)
     }
 
-    /// Writes a file that takes its name only once all of it is on disk, and gives its size.
-    pub async fn write_whole(
+    /// Fails unless files can be written there. It writes none that it knows it could not remove.
+    pub async fn probe(&self) -> Result<()> {
+        let cannot = || format!("cannot write to {}", self.location);
+        if let Kind::Sftp(server) = &self.kind
+            && server.only_takes_files().await.with_context(cannot)?
+        {
+            return Ok(());
+        }
+        self.write_whole(PROBE, stream::empty).await?;
+        _ = self.remove(PROBE).await;
+        Ok(())
+    }
+
+    /// Writes a file that takes its name only once all of it is on disk, and gives its size. On a
+    /// server that does not allow that, the file has its name from the start.
+    pub async fn write_whole<Content: Stream<Item = Result<Bytes>> + Unpin>(
         &self,
         name: &str,
-        content: impl Stream<Item = Result<Bytes>> + Unpin,
+        content: impl Fn() -> Content,
     ) -> Result<u64> {
         let unfinished = format!(".pdba-{:016x}.part", xxhash_rust::xxh3::xxh3_64(name.as_bytes()));
-        // An active that died may have left one.
-        _ = self.remove(&unfinished).await;
         let write = async {
-            either!(self, it => {
-                let mut file = it.create(&unfinished).await?;
-                let size = copy(content, &mut file).await?;
-                file.sync_all().await?;
-                file.shutdown().await?;
-                it.rename(&unfinished, name).await.map(|()| size)
-            })
+            if !matches!(&self.kind, Kind::Sftp(server) if !server.may_rename().await) {
+                // An active that died may have left one.
+                _ = self.remove(&unfinished).await;
+                match self.create(&unfinished, content()).await {
+                    Ok(Ok(size)) => {
+                        let renamed = either!(self, it => it.rename(&unfinished, name).await);
+                        let Err(error) = renamed else { return Ok(size) };
+                        _ = self.remove(&unfinished).await;
+                        if !sftp::is_refusal(&error) {
+                            return Err(error);
+                        }
+                    }
+                    Err(error) if sftp::is_refusal(&error) => {}
+                    Ok(Err(error)) | Err(error) => return Err(error),
+                }
+            }
+            let size = self.create(name, content()).await??;
+            tracing::info!(
+                "{} let nothing be renamed to {name}, so it was written in place",
+                self.location
+            );
+            Ok(size)
         };
-        let written = write.await;
-        if written.is_err() {
-            _ = self.remove(&unfinished).await;
-        }
-        written.with_context(|| format!("cannot write to {}", self.location))
+        write.await.with_context(|| format!("cannot write to {}", self.location))
     }
-}
 
-async fn copy(
-    mut content: impl Stream<Item = Result<Bytes>> + Unpin,
-    file: &mut (impl AsyncWrite + Unpin),
-) -> Result<u64> {
-    let mut size = 0;
-    while let Some(piece) = content.try_next().await? {
-        file.write_all(&piece).await?;
-        size += piece.len() as u64;
+    /// The outer error is that of a file that could not be made. One that could not be filled is removed.
+    async fn create(
+        &self,
+        name: &str,
+        mut content: impl Stream<Item = Result<Bytes>> + Unpin,
+    ) -> Result<Result<u64>> {
+        let filled = either!(self, it => {
+            let (mut file, mut size) = (it.create(name).await?, 0);
+            let fill = async {
+                while let Some(piece) = content.try_next().await? {
+                    file.write_all(&piece).await?;
+                    size += piece.len() as u64;
+                }
+                it.finish(file).await.map(|()| size)
+            };
+            fill.await
+        });
+        if filled.is_err() {
+            _ = self.remove(name).await;
+        }
+        Ok(filled)
     }
-    file.flush().await?;
-    Ok(size)
 }

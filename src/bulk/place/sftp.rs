@@ -1,114 +1,45 @@
-//! A folder on an SFTP server, which must prove that it has the host key that was named.
+//! A folder on an SFTP server. One that only takes uploads may refuse all but open, write and close.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use russh::client::{self, Handle};
-use russh::keys::{self, Algorithm, HashAlg, PrivateKeyWithHashAlg, PublicKeyOrCertificate};
-use russh_sftp::client::SftpSession;
+use anyhow::{Context, Result, anyhow, ensure};
 use russh_sftp::client::error::Error as SftpError;
 use russh_sftp::client::fs::{File, Metadata};
-use russh_sftp::protocol::StatusCode;
-use tokio::io::AsyncReadExt;
+use russh_sftp::client::{Config, SftpSession};
+use russh_sftp::protocol::{OpenFlags, StatusCode};
 
 use super::Listed;
+use super::ssh::{Connection, handshake, log_in};
 use crate::net::Address;
+use crate::process::secrets;
 use crate::proto::v1 as pb;
-use crate::text::decode_text;
 
 const PORT: u16 = 22;
 const PATIENCE: Duration = Duration::from_secs(30);
-const SECRET_BYTES_MAX: u64 = 64 << 10;
+/// No file has this name, so asking for something to be done to it shows whether that is allowed.
+const NOTHING: &str = ".pdba-nothing";
 
 pub(super) struct Sftp {
     session: SftpSession,
     folder: String,
-    _connection: Handle<HostCheck>,
+    _connection: Connection,
 }
 
-struct HostCheck(String);
-
-/// The server has offered another key, of this type and with this fingerprint.
-#[derive(Debug, thiserror::Error)]
-#[error("{1} ({0})")]
-struct OtherKey(Algorithm, String);
-
-impl client::Handler for HostCheck {
-    type Error = anyhow::Error;
-
-    async fn check_server_key(&mut self, offered: &PublicKeyOrCertificate) -> Result<bool> {
-        let PublicKeyOrCertificate::PublicKey { key, .. } = offered else { return Ok(false) };
-        let fingerprint = key.fingerprint(HashAlg::Sha256).to_string();
-        ensure!(fingerprint == self.0, OtherKey(key.algorithm(), fingerprint));
-        Ok(true)
+/// The server's own word for a failure.
+fn code<T>(result: &Result<T, SftpError>) -> Option<StatusCode> {
+    match result {
+        Err(SftpError::Status(status)) => Some(status.status_code),
+        _ => None,
     }
 }
 
-/// A server has several keys and shows one at a time, so each type is asked for in turn.
-async fn handshake(address: &Address, host_key: &str) -> Result<Handle<HostCheck>> {
-    let (mut types, mut offered) = (russh::Preferred::default().key.to_vec(), Vec::new());
-    while !types.is_empty() {
-        let config = client::Config {
-            preferred: russh::Preferred { key: types.clone().into(), ..Default::default() },
-            keepalive_interval: Some(PATIENCE),
-            nodelay: true,
-            ..Default::default()
-        };
-        let (host, check) = ((address.host.as_str(), address.port), HostCheck(host_key.into()));
-        let other = match client::connect(Arc::new(config), host, check).await {
-            Ok(connection) => return Ok(connection),
-            Err(error) if offered.is_empty() || error.is::<OtherKey>() => {
-                error.downcast::<OtherKey>()?
-            }
-            Err(_) => break,
-        };
-        let count = types.len();
-        types.retain(|kind| {
-            *kind != other.0 && !(kind.clone().is_rsa() && other.0.clone().is_rsa())
-        });
-        offered.push(other.to_string());
-        if types.len() == count {
-            break;
-        }
-    }
-    let offered = offered.join(", ");
-    if host_key.is_empty() {
-        bail!("give its host key, once its owner has confirmed one of these: {offered}");
-    }
-    bail!("its host key is not {host_key}; it has {offered}")
+fn is_forbidden<T>(result: &Result<T, SftpError>) -> bool {
+    matches!(code(result), Some(StatusCode::PermissionDenied | StatusCode::OpUnsupported))
 }
 
-async fn read_secret(path: &str) -> Result<String> {
-    ensure!(path.starts_with('/'), "{path} is not an absolute path");
-    let read = async {
-        let mut bytes = Vec::new();
-        tokio::fs::File::open(path).await?.take(SECRET_BYTES_MAX).read_to_end(&mut bytes).await?;
-        anyhow::Ok(decode_text(&bytes)?)
-    };
-    read.await.with_context(|| format!("the active cannot read {path}"))
-}
-
-async fn log_in(connection: &mut Handle<HostCheck>, user: &str, place: &pb::Place) -> Result<()> {
-    let result = match (place.identity_file.as_str(), place.password_file.as_str()) {
-        (path, "") if !path.is_empty() => {
-            let key = keys::decode_secret_key(&read_secret(path).await?, None)
-                .with_context(|| format!("{path} is not a private key without a passphrase"))?;
-            let hash = connection.best_supported_rsa_hash().await?.flatten();
-            connection
-                .authenticate_publickey(user, PrivateKeyWithHashAlg::new(Arc::new(key), hash))
-                .await?
-        }
-        ("", path) if !path.is_empty() => {
-            let secret = read_secret(path).await?;
-            connection
-                .authenticate_password(user, secret.lines().next().unwrap_or_default())
-                .await?
-        }
-        _ => bail!("give either an identity file or a password file"),
-    };
-    ensure!(result.success(), "it does not let {user} in");
-    Ok(())
+/// Whether the server has said no, as against a connection that has failed.
+pub(super) fn is_refusal(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(SftpError::Status(_)))
 }
 
 fn listed(name: String, metadata: &Metadata) -> Option<Listed> {
@@ -125,6 +56,10 @@ fn listed(name: String, metadata: &Metadata) -> Option<Listed> {
 impl Sftp {
     /// `location` is `USER@HOST[:PORT]/PATH`. A path that starts with `/~` is in the user's home.
     pub async fn connect(location: &str, place: &pb::Place) -> Result<Self> {
+        ensure!(
+            secrets::hide(&place.location) == place.location,
+            "a password belongs in a file, not in the address; write sftp://USER@HOST[:PORT]/PATH"
+        );
         let (authority, path) = location.split_once('/').unwrap_or((location, "~"));
         let (user, host) =
             authority.rsplit_once('@').context("write sftp://USER@HOST[:PORT]/PATH")?;
@@ -139,8 +74,9 @@ impl Sftp {
             log_in(&mut connection, user, place).await?;
             let channel = connection.channel_open_session().await?;
             channel.request_subsystem(true, "sftp").await?;
-            let session = SftpSession::new(channel.into_stream()).await?;
-            session.set_timeout(PATIENCE.as_secs());
+            let config = Config { request_timeout_secs: PATIENCE.as_secs(), ..Config::default() };
+            let session = SftpSession::new_with_config(channel.into_stream(), config).await;
+            let session = session.context("it lets the user in, but starts no SFTP")?;
             Ok(Self { session, folder, _connection: connection })
         };
         let connected = tokio::time::timeout(PATIENCE, connect).await;
@@ -160,9 +96,8 @@ impl Sftp {
 
     pub async fn is_at_rest(&self, file: &Listed) -> Result<bool> {
         match self.session.symlink_metadata(self.path(&file.name)).await {
-            Err(SftpError::Status(status)) if status.status_code == StatusCode::NoSuchFile => {
-                Ok(false)
-            }
+            missing if code(&missing) == Some(StatusCode::NoSuchFile) => Ok(false),
+            refused if is_forbidden(&refused) => Ok(self.list().await?.contains(file)),
             metadata => Ok(listed(file.name.clone(), &metadata?).as_ref() == Some(file)),
         }
     }
@@ -173,6 +108,29 @@ impl Sftp {
 
     pub async fn create(&self, name: &str) -> Result<File> {
         Ok(self.session.create(self.path(name)).await?)
+    }
+
+    /// The file's `flush` would fail on a server that offers to sync, and then forbids it.
+    pub async fn finish(&self, file: File) -> Result<()> {
+        let synced = file.sync_all().await;
+        file.close().await?;
+        Ok(if is_forbidden(&synced) { Ok(()) } else { synced }?)
+    }
+
+    pub async fn may_rename(&self) -> bool {
+        let (from, to) = (self.path(NOTHING), self.path(&format!("{NOTHING}.part")));
+        !is_forbidden(&self.session.rename(from, to).await)
+    }
+
+    /// Whether it seems to take files, but would let none be removed. It fails if the folder is missing.
+    pub async fn only_takes_files(&self) -> Result<bool> {
+        if !is_forbidden(&self.session.remove_file(self.path(NOTHING)).await) {
+            return Ok(false);
+        }
+        let folder = self.session.metadata(self.folder.clone()).await;
+        ensure!(code(&folder) != Some(StatusCode::NoSuchFile), "there is no such folder");
+        let opened = self.session.open_with_flags(self.path(NOTHING), OpenFlags::WRITE).await;
+        Ok(code(&opened) == Some(StatusCode::NoSuchFile))
     }
 
     pub async fn rename(&self, from: &str, to: &str) -> Result<()> {

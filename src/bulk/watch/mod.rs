@@ -298,17 +298,19 @@ impl Watch {
                 found => break found?.0,
             }
         };
-        let failures = stream::try_unfold((self.jobs.clone(), 0), move |(jobs, seen)| async move {
-            let (_, failures) = jobs.get(id, seen).await?;
-            let (text, seen) =
-                (Bytes::from(log::failures(&failures)), seen + failures.len() as u64);
-            Ok((!failures.is_empty()).then_some((text, (jobs, seen))))
-        });
-        let [start, end] =
-            [log::start(&job), log::end(&job)].map(|text| stream::iter([Ok(text.into())]));
-        place
-            .write_whole(&format!("{}.log", job.name), start.chain(failures).chain(end).boxed())
-            .await?;
+        let content = || {
+            let failures =
+                stream::try_unfold((self.jobs.clone(), 0), move |(jobs, seen)| async move {
+                    let (_, failures) = jobs.get(id, seen).await?;
+                    let (text, seen) =
+                        (Bytes::from(log::failures(&failures)), seen + failures.len() as u64);
+                    Ok((!failures.is_empty()).then_some((text, (jobs, seen))))
+                });
+            let [start, end] =
+                [log::start(&job), log::end(&job)].map(|text| stream::iter([Ok(text.into())]));
+            start.chain(failures).chain(end).boxed()
+        };
+        place.write_whole(&format!("{}.log", job.name), content).await?;
 
         let (name, key) = (self.name.clone(), name_key(&self.place.location, &job.name));
         let is_known = job.problem == HAS_GROWN || job.problem.starts_with(IS_RENAMED);

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
 use crate::dsm::Card;
+use crate::net::tls::revoked;
 use crate::net::{self, Address, Dialer};
 use crate::proto::v1::rtdb_client::RtdbClient;
 use crate::proto::v1::{Descent, GetOfferRequest, Offer};
@@ -87,12 +88,22 @@ pub(super) async fn scout(
             let (asked_at, heard) =
                 (Instant::now(), ask(card, dialer, &address, &mut client).await);
             sights.send_modify(|sights| sights[node].hear(heard, asked_at, Instant::now()));
+            learn_revocations(&sights.borrow());
             sleep(if card.freshness.node().is_ok() { INTERVAL } else { INTERVAL_WITHOUT_NODE })
                 .await;
         }
     };
     join_all(addresses.into_iter().enumerate().map(keep_asking)).await;
     std::future::pending().await
+}
+
+/// Any node can add to them. Only when one has an active are any forgotten, since another may be behind.
+fn learn_revocations(sights: &[Sight]) {
+    let offers = || sights.iter().filter_map(|sight| Some(sight.offer()?.0));
+    let mut serials =
+        if offers().any(|it| it.has_active) { Default::default() } else { revoked::all() };
+    serials.extend(offers().flat_map(|it| &it.revoked_certificates).flat_map(|it| it.parse()));
+    revoked::set(serials);
 }
 
 /// `client` is kept only while it works.

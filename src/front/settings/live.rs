@@ -1,5 +1,6 @@
 //! Reading the settings from the tables, and changing them there.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -8,6 +9,7 @@ use tokio::sync::watch;
 use super::{Change, DECLARED, Declared, Settings};
 use crate::engine::store::{self, Read, Store, Table};
 use crate::engine::txn::{Draft, Engine, Refused};
+use crate::net::tls::revoked;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ChangeError {
@@ -96,6 +98,20 @@ impl Live {
         while !condition(&self.get()) {
             // The store that sends them lives as long as `self`.
             _ = changes.changed().await;
+        }
+    }
+
+    /// Puts `revoked_certificates` in force at once, and gives what keeps it so.
+    pub fn enforce_revocations(&self) -> impl Future<Output = Infallible> + use<> {
+        let (live, mut changes) = (self.clone(), self.checksum.clone());
+        let enforce =
+            move || revoked::set(live.get().revoked_certificates.0.iter().cloned().collect());
+        enforce();
+        async move {
+            loop {
+                _ = changes.changed().await;
+                enforce();
+            }
         }
     }
 

@@ -10,6 +10,7 @@ mod values;
 use std::time::Duration;
 
 use crate::engine::txn::{Demand, Durability};
+use crate::net::tls::revoked::Serial;
 use crate::values::{Number, Span, keywords};
 pub(crate) use declarations::{EntityRule, FieldRule};
 pub(crate) use live::{ChangeError, Live};
@@ -22,7 +23,7 @@ pub(crate) struct Declared {
     pub name: &'static str,
     pub default: &'static str,
     pub help: &'static str,
-    /// Its value stays out of logs, and is not shown to viewers.
+    /// Its value stays out of logs and pages, and is shown only to a command that asks for it by name.
     pub is_secret: bool,
 }
 
@@ -78,7 +79,8 @@ settings! {
     provisioning: bool = "on", "Whether writes and imports are accepted";
     connections: bool = "on", "Whether the PDBI, XML and SOAP ports take connections; off closes those they have";
     allow: AllowList = "127.0.0.0/8=write,::1/128=write", "Who may connect to those ports: ADDRESS[/BITS]=read or =write";
-    proxies: Ranges = "none", "Load balancers that say who each client is, in a line of the PROXY protocol";
+    proxies: Ranges = "none", "Load balancers that say who each client is, in the PROXY protocol";
+    revoked_certificates: List<Serial> = "none", "The serial numbers of certificates that are shut out";
     connections_max: Count<1, 10_000> = "128", "The most connections to one interface of one node";
     connect_timeout_s: Seconds = "30", "How long a new socket has to send connect";
     idle_timeout_s: Option<Seconds> = "none", "Closes any PDBI connection that is idle this long";

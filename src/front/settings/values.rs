@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use crate::net::tls::revoked::Serial;
 use crate::net::{self, Address};
+use crate::process::secrets::HIDDEN;
 use crate::values::{Keyword, Number, Span};
 
 const NONE: &str = "none";
@@ -111,6 +113,9 @@ impl Value for Secret {
     const IS_SECRET: bool = true;
 
     fn parse(text: &str) -> Result<Self, String> {
+        if text == HIDDEN {
+            return Err(format!("{HIDDEN} only stands for its value"));
+        }
         let is_valid =
             (1..=64).contains(&text.len()) && text.bytes().all(|it| it.is_ascii_graphic());
         is_valid
@@ -297,6 +302,16 @@ impl Ranges {
 impl Plain for IpNet {
     fn read(text: &str) -> Result<Self, String> {
         net::parse_range(text)
+    }
+
+    fn text(&self) -> String {
+        self.to_string()
+    }
+}
+
+impl Plain for Serial {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
     }
 
     fn text(&self) -> String {

@@ -4,9 +4,8 @@ mod codec;
 pub(crate) mod nrf;
 mod service;
 
-use tokio_rustls::TlsAcceptor;
-
 use crate::dsm::Lookup;
+use crate::net::Acceptor;
 
 const API_NAME: &str = "n5g-eir-eic";
 const API_VERSION: &str = "v1";
@@ -16,5 +15,5 @@ pub(crate) struct Eir {
     pub lookup: Lookup,
     /// Whether a handset that is on no list is reported as unknown, rather than let in.
     pub unlisted_is_unknown: bool,
-    pub tls: Option<TlsAcceptor>,
+    pub tls: Option<Acceptor>,
 }

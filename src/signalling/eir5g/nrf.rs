@@ -10,20 +10,20 @@ use anyhow::{Context, bail};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::client::conn::http2;
-use hyper::header::{ACCEPT, CONTENT_TYPE, USER_AGENT};
-use hyper::{Method, Request, StatusCode, Uri};
+use hyper::header::{ACCEPT, CONTENT_TYPE, LOCATION, USER_AGENT};
+use hyper::{Method, Request, Response, StatusCode, Uri};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use serde_json::{Value, json};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{API_NAME, API_VERSION};
 use crate::dsm::Card;
+use crate::net::Connector;
 use crate::text::{excerpt, printable};
 
 const NF_TYPE: &str = "5G_EIR";
@@ -35,6 +35,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const ANSWER_WAIT: Duration = Duration::from_secs(3);
 const ANSWER_BYTES_MAX: usize = 256 << 10;
+const REDIRECTS_MAX: usize = 3;
 
 /// An NRF's `apiRoot`.
 #[derive(Clone)]
@@ -59,6 +60,12 @@ impl Url {
 
     fn host(&self) -> &str {
         self.0.host().unwrap_or_default().trim_matches(['[', ']'])
+    }
+
+    /// Where a redirect leads. It may neither drop TLS nor add it.
+    fn then(&self, location: &str) -> Option<Self> {
+        let next = url::Url::parse(&self.0.to_string()).ok()?.join(location).ok()?;
+        next.as_str().parse().ok().map(Self).filter(|next| next.0.scheme() == self.0.scheme())
     }
 }
 
@@ -85,7 +92,7 @@ pub(crate) struct Registration {
     pub card: Card,
     pub nrf: Url,
     /// For an NRF that is reached over TLS.
-    pub connector: Option<TlsConnector>,
+    pub connector: Option<Connector>,
     /// Where the card listens.
     pub address: SocketAddr,
     /// The name or the address to be found under, if it is another.
@@ -210,38 +217,53 @@ impl Registration {
     async fn call(
         &self,
         method: Method,
-        body: impl FnOnce(IpAddr) -> Value,
+        body: impl Fn(IpAddr) -> Value,
     ) -> anyhow::Result<Option<Value>> {
-        let exchange = async {
-            let port = self.nrf.0.port_u16().unwrap_or(if self.nrf.is_https() { 443 } else { 80 });
-            let socket = TcpStream::connect((self.nrf.host(), port)).await?;
-            socket.set_nodelay(true)?;
-            let request = self.request(method, &body(socket.local_addr()?.ip()))?;
-            let Some(connector) = &self.connector else { return send(socket, request).await };
-            send(connector.connect(self.nrf.host().to_owned().try_into()?, socket).await?, request)
-                .await
-        };
-        let (status, body) =
-            timeout(ANSWER_WAIT, exchange).await.context("it does not answer")??;
-        match status {
-            StatusCode::NOT_FOUND => Ok(None),
-            _ if status.is_success() => Ok(Some(serde_json::from_slice(&body).unwrap_or_default())),
-            _ => bail!(
-                "it answers {status} {}",
-                printable(&excerpt(&String::from_utf8_lossy(&body), 300))
-            ),
+        let root = self.nrf.0.to_string();
+        let path = format!("{}/nnrf-nfm/v1/nf-instances/{}", root.trim_end_matches('/'), self.id());
+        let mut url = Url(path.parse()?);
+        for _ in 0..=REDIRECTS_MAX {
+            let exchange = async {
+                let port = url.0.port_u16().unwrap_or(if url.is_https() { 443 } else { 80 });
+                let socket = TcpStream::connect((url.host(), port)).await?;
+                socket.set_nodelay(true)?;
+                let request = self.request(&method, &url, &body(socket.local_addr()?.ip()))?;
+                let Some(connector) = &self.connector else { return send(socket, request).await };
+                send(connector.connect(url.host(), socket).await?, request).await
+            };
+            let answer = timeout(ANSWER_WAIT, exchange).await.context("it does not answer")??;
+            match answer.status() {
+                StatusCode::NOT_FOUND => return Ok(None),
+                StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT => {
+                    let location = answer.headers().get(LOCATION).and_then(|it| it.to_str().ok());
+                    let next = location.and_then(|location| url.then(location));
+                    url = next.context("it redirects to no address, or to another scheme")?;
+                }
+                status if status.is_success() => {
+                    return Ok(Some(serde_json::from_slice(answer.body()).unwrap_or_default()));
+                }
+                status => bail!(
+                    "it answers {status} {}",
+                    printable(&excerpt(&String::from_utf8_lossy(answer.body()), 300))
+                ),
+            }
         }
+        bail!("it redirects more than {REDIRECTS_MAX} times")
     }
 
-    fn request(&self, method: Method, body: &Value) -> hyper::http::Result<Request<Full<Bytes>>> {
-        let root = self.nrf.0.to_string();
-        let uri = format!("{}/nnrf-nfm/v1/nf-instances/{}", root.trim_end_matches('/'), self.id());
+    fn request(
+        &self,
+        method: &Method,
+        url: &Url,
+        body: &Value,
+    ) -> hyper::http::Result<Request<Full<Bytes>>> {
         let content_type = if method == Method::PATCH {
             "application/json-patch+json"
         } else {
             "application/json"
         };
-        let request = Request::builder().method(method).uri(uri).header(USER_AGENT, NF_TYPE);
+        let request = Request::builder().method(method).uri(&url.0);
+        let request = request.header(USER_AGENT, format!("{NF_TYPE}-{}", self.id()));
         let request = request.header(ACCEPT, "application/json, application/problem+json");
         match body {
             Value::Null => request.body(Full::default()),
@@ -253,11 +275,11 @@ impl Registration {
 async fn send(
     socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     request: Request<Full<Bytes>>,
-) -> anyhow::Result<(StatusCode, Bytes)> {
+) -> anyhow::Result<Response<Bytes>> {
     let (mut sender, connection) =
         http2::handshake(TokioExecutor::new(), TokioIo::new(socket)).await?;
     let _connection = AbortOnDropHandle::new(tokio::spawn(connection));
     let (head, body) = sender.send_request(request).await?.into_parts();
     let body = Limited::new(body, ANSWER_BYTES_MAX).collect().await;
-    Ok((head.status, body.map_err(anyhow::Error::from_boxed)?.to_bytes()))
+    Ok(Response::from_parts(head, body.map_err(anyhow::Error::from_boxed)?.to_bytes()))
 }

@@ -12,7 +12,8 @@ use tokio::net::TcpListener;
 use tokio::time::timeout;
 
 use super::Eir;
-use crate::net::Guests;
+use crate::net::tls::revoked::{self, Serial};
+use crate::net::{Guests, Wire};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const REQUEST_BYTES_MAX: u32 = 16 << 10;
@@ -34,18 +35,16 @@ impl Eir {
             .serve(listener, move |socket, asker| {
                 let (eir, builder) = (self.clone(), builder.clone());
                 async move {
-                    // Which version of HTTP it is shows only in the first bytes, and hyper would wait for ever.
-                    if timeout(PATIENCE, socket.readable()).await.is_err() {
-                        return;
-                    }
                     let Some(tls) = eir.tls.clone() else {
                         return eir.converse(&builder, socket, asker).await;
                     };
                     if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(socket)).await {
-                        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-                        let builder =
-                            if is_http2 { builder.http2_only() } else { builder.http1_only() };
-                        eir.converse(&builder, stream, asker).await;
+                        let serial = Serial::of(stream.get_ref().1.peer_certificates());
+                        tokio::select! {
+                            biased;
+                            _ = revoked::wait_for(serial) => {}
+                            () = eir.converse(&builder, stream, asker) => {}
+                        }
                     }
                 }
             })
@@ -61,6 +60,8 @@ impl Eir {
         let service = service_fn(move |request| {
             std::future::ready(Ok::<_, Infallible>(self.respond(&request, asker)))
         });
-        _ = builder.serve_connection(TokioIo::new(socket), service).await;
+        if let Ok(Ok(wire)) = timeout(PATIENCE, Wire::greeted(socket)).await {
+            _ = builder.serve_connection(TokioIo::new(wire), service).await;
+        }
     }
 }

@@ -5,9 +5,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use mysql_async::prelude::Queryable;
-use mysql_async::{Conn, Opts, Value as Sql};
+use mysql_async::{Conn, Value as Sql};
 
 use super::schema::{self, TABLES, Table};
+use super::target::Target;
+use crate::engine::store::blocking;
 use crate::models::sds::records::Value;
 use crate::models::sds::records::key::{Key, Kind};
 use crate::proto::v1::Row;
@@ -21,6 +23,11 @@ const BATCH_ROWS: [usize; 3] = [256, 16, 1];
 const CONNECT_WAIT: Duration = Duration::from_secs(10);
 /// For a query server that was here just before to be known to have gone.
 const LOCK_WAIT_S: u32 = 3;
+/// After this long the server ends a session that has vanished, and so frees its lock.
+const SILENCE_S: u32 = 120;
+const SLOW: Duration = Duration::from_secs(30);
+/// Swapping the tables waits for every query that is reading them.
+const WORK_WAIT: Duration = Duration::from_secs(3600);
 
 type Record = (Key, Option<Value>);
 
@@ -40,15 +47,31 @@ fn records(rows: impl IntoIterator<Item = (Bytes, Option<Bytes>)>) -> Result<Vec
     rows.into_iter().filter(|(key, _)| Kind::of(key).is_some()).map(decode).collect()
 }
 
+/// mysql_async itself waits for ever, and in silence.
+pub(super) async fn patiently<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let mut work = std::pin::pin!(work);
+    if let Ok(done) = tokio::time::timeout(SLOW, &mut work).await {
+        return done;
+    }
+    tracing::warn!(
+        "the database has not answered for {} s; a reader may hold a lock",
+        SLOW.as_secs()
+    );
+    let done = tokio::time::timeout(WORK_WAIT, work).await;
+    done.ok().context("the database does not answer")?
+}
+
 impl Database {
-    pub async fn open(options: &Opts) -> Result<Self> {
+    pub async fn open(target: &Target) -> Result<Self> {
         let open = async {
-            let connection = tokio::time::timeout(CONNECT_WAIT, Conn::new(options.clone())).await;
-            let mut database = Self(connection.context("no answer")??);
+            let target = target.clone();
+            let options = blocking(move || target.options()).await?;
+            let connection = tokio::time::timeout(CONNECT_WAIT, Conn::new(options)).await;
+            let mut database = Self(connection.ok().context("no answer")??);
             database
                 .0
                 .query_drop(
-                    "SET NAMES utf8mb4, SESSION sql_mode = 'STRICT_ALL_TABLES', autocommit = 1",
+                    format!("SET NAMES utf8mb4, SESSION sql_mode = 'STRICT_ALL_TABLES', autocommit = 1, wait_timeout = {SILENCE_S}"),
                 )
                 .await?;
             let lock =
@@ -65,16 +88,14 @@ impl Database {
             database.0.query_drop(schema::VIEW).await?;
             Ok(database)
         };
-        let place = || {
-            format!(
-                "cannot use the database at {}:{}",
-                options.ip_or_hostname(),
-                options.tcp_port()
-            )
-        };
         // Its errors repeat their sources.
-        open.await
-            .map_err(|error: anyhow::Error| anyhow::anyhow!("{}: {}", place(), error.root_cause()))
+        patiently(open).await.map_err(|error| {
+            anyhow::anyhow!(
+                "cannot use the database at {}: {}",
+                target.address(),
+                error.root_cause()
+            )
+        })
     }
 
     pub async fn close(self) {

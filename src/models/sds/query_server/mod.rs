@@ -5,6 +5,7 @@
 
 mod database;
 mod schema;
+mod target;
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -12,7 +13,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, stream};
-use mysql_async::Opts;
 use tokio::time::{sleep, timeout};
 
 use crate::client::Nodes;
@@ -21,7 +21,8 @@ use crate::net::{self, Address, describe};
 use crate::proto::v1::follow_reply::Event;
 use crate::proto::v1::rtdb_client::RtdbClient;
 use crate::proto::v1::{Beat, FollowRequest};
-use database::Database;
+use database::{Database, patiently};
+use target::Target;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 const CONNECT_WAIT: Duration = Duration::from_secs(5);
@@ -29,16 +30,13 @@ const BEATS_WITHOUT_ACTIVE_MAX: u32 = 3;
 
 /// It fails only if the database cannot be used at the start. After that it tries again.
 pub(crate) async fn run(nodes: &Nodes, url: &str) -> Result<Infallible> {
-    // The parser's own error could quote the password.
-    let options = Opts::from_url(url).ok().filter(|options| options.db_name().is_some());
-    let options =
-        options.context("the database is not given as mysql://USER:PASSWORD@HOST:PORT/NAME")?;
-    let (mut opened, mut last_complaint) = (Some(Database::open(&options).await?), String::new());
+    let target = Target::parse(url)?;
+    let (mut opened, mut last_complaint) = (Some(Database::open(&target).await?), String::new());
     for node in nodes.addresses.iter().cycle() {
         let attempt = async {
             let mut database = match opened.take() {
                 Some(database) => database,
-                None => Database::open(&options).await?,
+                None => Database::open(&target).await?,
             };
             let Err(error) = follow(nodes, node, &mut database).await;
             database.close().await;
@@ -57,7 +55,7 @@ pub(crate) async fn run(nodes: &Nodes, url: &str) -> Result<Infallible> {
 }
 
 async fn follow(nodes: &Nodes, node: &Address, database: &mut Database) -> Result<Infallible> {
-    let (database_id, mut level) = database.position().await?;
+    let (database_id, mut level) = patiently(database.position()).await?;
     let request = FollowRequest { database_id, level, ..FollowRequest::default() };
     let mut client = RtdbClient::new(nodes.dialer.channel(node)?)
         .max_decoding_message_size(net::MESSAGE_BYTES_MAX);
@@ -70,7 +68,7 @@ async fn follow(nodes: &Nodes, node: &Address, database: &mut Database) -> Resul
         match replies.message().await.map_err(describe)?.context("the stream has ended")?.event {
             Some(Event::LoadStart(start)) => {
                 tracing::info!("loading level {}", start.level);
-                database.start_load().await?;
+                patiently(database.start_load()).await?;
                 load = Some((start, 0u64));
             }
             Some(Event::Rows(rows)) => {
@@ -80,16 +78,16 @@ async fn follow(nodes: &Nodes, node: &Address, database: &mut Database) -> Resul
                     .iter()
                     .map(|row| store::row_hash(&row.key, row.value()))
                     .fold(*sum, u64::wrapping_add);
-                database.load(rows.rows).await?;
+                patiently(database.load(rows.rows)).await?;
             }
             Some(Event::Beat(Beat { has_active, .. })) => {
                 if let Some((start, sum)) = load.take() {
                     ensure!(sum == start.checksum, "the load does not match its checksum");
-                    database.finish_load(start.database_id, start.level).await?;
+                    patiently(database.finish_load(start.database_id, start.level)).await?;
                     level = start.level;
                     tracing::info!("loaded level {level}");
                 }
-                database.ping().await?;
+                patiently(database.ping()).await?;
                 beats_without_active = if has_active { 0 } else { beats_without_active + 1 };
                 ensure!(
                     beats_without_active <= BEATS_WITHOUT_ACTIVE_MAX || nodes.addresses.len() == 1,
@@ -103,7 +101,7 @@ async fn follow(nodes: &Nodes, node: &Address, database: &mut Database) -> Resul
                     changes.extend(next.changes.into_iter().map(|row| (row.key, row.value)));
                     level = next.level;
                 }
-                database.apply(changes, before, level).await?;
+                patiently(database.apply(changes, before, level)).await?;
             }
             None => {}
         }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures::future::OptionFuture;
 use tokio::io::AsyncRead;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::framing::{Frame, Framer};
@@ -23,6 +23,7 @@ use crate::engine::txn::{Author, Barrier, Demand, WriteTxn};
 use crate::front::settings::Settings;
 use crate::front::{Exchanges, NOT_IN_TIME, OpenTxnGauge, Origin, Registration, Trace};
 use crate::models::epap::code::{Code, Detail, Refusal, Result};
+use crate::net::Place;
 use crate::process::memory;
 
 pub(super) struct Session<'a, R> {
@@ -110,7 +111,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
     }
 
     /// `place` is given up once the client has connected. One that is turned away gets a single reply.
-    pub async fn run(mut self, place: &mut Option<OwnedSemaphorePermit>, is_turned_away: bool) {
+    pub async fn run(mut self, place: &mut Option<Place>, is_turned_away: bool) {
         while !self.closing
             && let Some(Incoming { text, iid, request, is_last }) = self.receive().await
         {

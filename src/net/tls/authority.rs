@@ -1,5 +1,6 @@
 //! A certificate authority in a folder, and the certificates that it issues.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
@@ -11,11 +12,14 @@ use rcgen::{
     KeyUsagePurpose, PKCS_ECDSA_P256_SHA256,
 };
 use time::{Duration, OffsetDateTime};
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
 
-use super::Role;
-use super::tls::{CA_FILE, CERT_FILE, KEY_FILE};
+use super::keys::{CA_FILE, CERT_FILE, Facts, KEY_FILE, Role};
 
 const CA_KEY_FILE: &str = "ca-key.pem";
+/// A copy of every certificate, so that one that is lost can still be named.
+const ISSUED_FILE: &str = "issued.pem";
 const CA_DAYS: u32 = 30 * 365;
 
 pub(crate) struct Authority {
@@ -92,10 +96,33 @@ impl Authority {
         if role != Role::Admin {
             params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
         }
+        let (certificate, issued) =
+            (params.signed_by(&key, &self.issuer)?.pem(), self.folder.join(ISSUED_FILE));
+        let record = File::options().append(true).create(true).open(&issued);
+        record
+            .and_then(|mut file| file.write_all(certificate.as_bytes()))
+            .with_context(|| format!("cannot write {}", issued.display()))?;
         fs::create_dir(&folder)?;
         write_new(&folder.join(KEY_FILE), &key.serialize_pem(), 0o600)?;
-        write_new(&folder.join(CERT_FILE), &params.signed_by(&key, &self.issuer)?.pem(), 0o644)?;
+        write_new(&folder.join(CERT_FILE), &certificate, 0o644)?;
         write_new(&folder.join(CA_FILE), &self.certificate, 0o644)?;
         Ok(folder)
     }
+}
+
+/// What the authority in `folder` has issued, or the certificate in a holder's folder.
+pub(crate) fn list(folder: &Path) -> anyhow::Result<BTreeSet<Facts>> {
+    let inside =
+        fs::read_dir(folder).with_context(|| format!("cannot read {}", folder.display()))?;
+    let holders = inside.flatten().map(|entry| entry.path()).chain([folder.into()]);
+    let (files, mut all) = (holders.map(|holder| holder.join(CERT_FILE)), BTreeSet::new());
+    for file in files.chain([folder.join(ISSUED_FILE)]).filter(|file| file.is_file()) {
+        let read = || {
+            let certificates = CertificateDer::pem_file_iter(&file)?;
+            certificates.map(|it| Facts::of(&it?)).collect::<anyhow::Result<Vec<_>>>()
+        };
+        all.extend(read().with_context(|| format!("cannot read {}", file.display()))?);
+    }
+    ensure!(!all.is_empty(), "{} holds no certificate", folder.display());
+    Ok(all)
 }
