@@ -226,3 +226,36 @@ pub(crate) fn describe(status: Status) -> anyhow::Error {
         root_cause.map_or_else(|| status.message().to_owned(), |cause| cause.to_string())
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_socket_that_stalls_before_its_first_call_is_closed() {
+        let folder = tempfile::tempdir().unwrap();
+        let authority = crate::net::tls::authority::Authority::open(folder.path()).unwrap();
+        let tls = Tls::load(&authority.issue(Role::Node, "a", &[], 365).unwrap()).unwrap();
+        for access in [GrpcAccess::Loopback, GrpcAccess::Anyone, GrpcAccess::Certificates(tls)] {
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let address = listener.local_addr().unwrap();
+            tokio::spawn(access.serve(listener, Routes::default(), future::pending()).unwrap());
+            for start in
+                [&b""[..], b"PRI * HT", b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", b"\x16\x03\x01"]
+            {
+                let mut socket = TcpStream::connect(address).await.unwrap();
+                socket.write_all(start).await.unwrap();
+                // In steps, since a paused clock leaps to the next timer without waiting for a socket.
+                let (mut unwanted, mut steps) = (Vec::new(), 0..100_000);
+                while timeout(Duration::from_secs(1), socket.read_to_end(&mut unwanted))
+                    .await
+                    .is_err()
+                {
+                    assert!(steps.next().is_some(), "{start:?}");
+                }
+            }
+        }
+    }
+}

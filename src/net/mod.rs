@@ -32,6 +32,8 @@ pub(crate) const SOAP_TLS_PORT: u16 = 5877;
 pub(crate) const HTTP_PORT: u16 = 5880;
 pub(crate) const LOOKUP_PORT: u16 = 5890;
 
+/// With the usual 128, a burst of connections has the kernel drop a health check.
+const BACKLOG: i32 = 4096;
 /// A peer that has vanished is noticed after about a minute.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(30))
@@ -39,8 +41,9 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_retries(3);
 
 pub(crate) async fn listen(service: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
-    TcpListener::bind(address)
-        .await
+    let listener = TcpListener::bind(address).await;
+    listener
+        .and_then(|listener| SockRef::from(&listener).listen(BACKLOG).map(|()| listener))
         .with_context(|| format!("cannot listen for {service} on {address}"))
 }
 

@@ -55,7 +55,7 @@ fn secret_after(before: &str, mark: &str, rest: &str) -> Option<Range<usize>> {
             in_url(&rest[2..], word.starts_with("http")).map(|it| it.start + 2..it.end + 2)
         }
         // USER:PASSWORD@HOST, but not a port and a path, nor an attribute in XPath.
-        ":" if !SCHEMES_OF_USERS.contains(&&*word) => {
+        ":" if rest.contains('@') && !SCHEMES_OF_USERS.contains(&&*word) => {
             let password = &rest[..up_to(rest, ends_word).rfind('@')?];
             let is_port = |it: &str| it.bytes().all(|it| it.is_ascii_digit());
             let has_user = before.rsplit(ends_word).next()?.contains('@');

@@ -13,4 +13,5 @@ mod front;
 mod harness;
 mod layers;
 mod models;
+mod net;
 mod signalling;

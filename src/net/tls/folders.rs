@@ -29,7 +29,7 @@ pub(super) struct Folder {
     refusal: Mutex<Option<String>>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Kind {
     Ending,
     /// Within a week, or in the past.
@@ -162,4 +162,26 @@ pub(crate) fn keep_reading() -> std::io::Result<()> {
         }
     };
     std::thread::Builder::new().name("certificates".into()).spawn(read).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::net::Role;
+    use crate::net::tls::authority::Authority;
+
+    #[test]
+    fn a_certificate_and_its_authority_are_each_warned_of_thirty_days_ahead() {
+        let authority = tempfile::tempdir().unwrap();
+        let path = Authority::open(authority.path()).unwrap().issue(Role::Card, "a", &[], 100);
+        let folder = Folder::open(&path.unwrap(), Purpose::Cluster).unwrap();
+        let on_day = |day: i64| {
+            let troubles = folder.troubles(now() + SignedDuration::from_hours(24 * day));
+            let told =
+                |it: &Trouble| format!("{} {:?}", it.path.rsplit('/').next().unwrap(), it.kind);
+            Vec::from_iter(troubles.iter().map(told)).join(", ")
+        };
+        assert_eq!([69, 71, 94].map(on_day), ["", "cert.pem Ending", "cert.pem EndingNow"]);
+        assert_eq!(on_day(30 * 365 - 29), "cert.pem EndingNow, ca.pem Ending");
+    }
 }

@@ -81,7 +81,7 @@ fn with_users_everyone_logs_in_and_a_viewer_changes_nothing() {
     node.set("snmp_community", "s3cret");
     let sees_secret =
         |cookie| node.call(cookie, "list_settings", json!({})).body().contains("s3cret");
-    assert_eq!([sees_secret(&viewer), sees_secret(&admin)], [false, true]);
+    assert_eq!([sees_secret(&viewer), sees_secret(&admin)], [false, false]);
     assert_eq!(node.call(&admin, "edit_record", add_dn()).body(), r#"{"level":1}"#);
     let actor = &lines(&node, &["history", "12345"])[0]["actor"];
     assert_eq!([&actor["interface"], &actor["user"]], ["console", "day-shift"]);

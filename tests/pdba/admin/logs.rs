@@ -190,6 +190,25 @@ fn a_proxy_says_who_its_client_is_and_nobody_else_may() {
 }
 
 #[test]
+fn a_proxy_may_speak_version_2_and_its_health_check_is_no_failure() {
+    let node = Node::started();
+    node.set("proxies", "127.0.0.7");
+    node.cli(&["settings", "add", "allow", "192.0.2.0/24=write"]).ok();
+    let open = || Pdbi::open(Ipv4Addr::new(127, 0, 0, 7), node.ip).unwrap();
+    let mut check = open();
+    check.stream().shutdown(std::net::Shutdown::Write).unwrap();
+    assert_eq!(check.receive(), None);
+
+    let mut pdbi = open();
+    pdbi.write(b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c");
+    pdbi.write(&[192, 0, 2, 5, 192, 0, 2, 10, 0, 80, 22, 241]);
+    pdbi.ok("connect(txnmode single)");
+    pdbi.ok("ent_sub(dn 12345)");
+    assert_eq!(lines(&node, &["history", "12345"])[0]["actor"]["address"], "192.0.2.5:80");
+    assert_eq!(lines(&node, &["log", "--errors"]).len(), 0);
+}
+
+#[test]
 fn a_node_logs_in_json_if_asked() {
     let mut node = Node::new(&["--log-format", "json"]);
     node.start();

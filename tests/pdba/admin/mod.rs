@@ -7,6 +7,7 @@ mod interop;
 mod logs;
 mod metrics;
 mod records;
+mod secrets;
 
 use serde_json::Value;
 

@@ -42,6 +42,9 @@ async fn answer(known: Arc<Mutex<Known>>, request: Request<Incoming>) -> Respons
     let (mut body, path) = (serde_json::from_slice(&body).unwrap_or(Value::Null), head.uri.path());
     let content_type = head.headers.get("content-type").map(|it| it.to_str().unwrap());
     let beat = json!([{ "op": "replace", "path": "/nfStatus", "value": "REGISTERED" }]);
+    if let Some(rest) = path.strip_prefix("/moved") {
+        return Response::builder().status(308).header("location", rest).body("".into()).unwrap();
+    }
     let mut known = known.lock().unwrap();
     let (status, text) = match (head.method, content_type) {
         (Method::PUT, Some("application/json")) => {
@@ -108,7 +111,7 @@ pub fn write_certificate(folder: &Path) {
 #[test]
 fn a_card_is_registered_while_it_can_answer_and_again_once_it_is_forgotten() {
     let (node, nrf) = (Node::started(), Nrf::start(None));
-    let url = format!("http://127.0.0.1:{}/core/", nrf.port);
+    let url = format!("http://127.0.0.1:{}/moved/core/", nrf.port);
     let damage = ["--damage", "drop@1", "--reload-ms", "3000"];
     let flags =
         [&["--eir-port", "8080", "--nrf", &url, "--nrf-plmn", "001-01"][..], &damage].concat();

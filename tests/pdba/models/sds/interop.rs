@@ -47,13 +47,18 @@ fn a_client_built_from_the_wsdl_provisions_in_plain_and_over_mutual_tls() {
 struct MariaDb {
     folder: TempDir,
     ip: String,
+    flags: Vec<String>,
     server: Option<Peer>,
 }
 
 impl MariaDb {
     fn new() -> Self {
-        let mut database =
-            Self { folder: TempDir::new().unwrap(), ip: unique_ip().to_string(), server: None };
+        let mut database = Self {
+            folder: TempDir::new().unwrap(),
+            ip: unique_ip().to_string(),
+            flags: Vec::new(),
+            server: None,
+        };
         std::fs::create_dir(database.folder.path().join("sds")).unwrap();
         // InnoDB survives a kill only once it has been shut down in order.
         run(database.command().arg("--bootstrap"), b"").ok();
@@ -68,7 +73,7 @@ impl MariaDb {
             self.ip
         );
         let mut command = program("mariadbd");
-        command.args(flags.split(' '));
+        command.args(flags.split(' ')).args(&self.flags);
         command
     }
 
@@ -82,6 +87,7 @@ impl MariaDb {
             program("mariadb").args([
                 "--no-defaults",
                 "--default-character-set=utf8mb4",
+                "--skip-ssl",
                 "-NBr",
                 "-h",
                 &self.ip,
@@ -94,10 +100,14 @@ impl MariaDb {
     }
 
     fn query_server(&self, node: &Node) -> Command {
+        self.query_server_with(node, "")
+    }
+
+    fn query_server_with(&self, node: &Node, options: &str) -> Command {
         let mut command = pdba();
         command
             .args(["query-server", "--host", &node.ip.to_string()])
-            .env("PDBA_MYSQL", format!("mysql://root@{}/sds", self.ip));
+            .env("PDBA_MYSQL", format!("mysql://root@{}/sds?{options}", self.ip));
         command
     }
 
@@ -199,4 +209,55 @@ fn the_query_server_makes_room_for_the_twins_of_a_split() {
     let _server = Peer::start(&mut database.query_server(&node));
     import(&node, "npasplit", "I,999,919,984,555,now,2999-01-01").ok();
     has("12");
+}
+
+#[test]
+#[ignore = "needs MariaDB: make test-interop"]
+fn the_query_server_reaches_the_server_that_is_named_and_as_securely_as_it_is_told() {
+    let (node, mut database) = (started(), MariaDb::new());
+    let path = |name: &str| node.path(name).display().to_string();
+    let named = format!("named={}", database.ip);
+    run(pdba().args(["certs", &path("ours"), "--node", &named, "--node", "other"]), b"").ok();
+    run(pdba().args(["certs", &path("theirs"), "--node", "other"]), b"").ok();
+    let [ours, theirs] = ["ours", "theirs"].map(|it| format!("ssl-ca={}/ca.pem", path(it)));
+    let fails = |database: &MariaDb, options: &str, why| {
+        run(&mut database.query_server_with(&node, options), b"").fails_with(&[why]);
+    };
+    let connects = |database: &MariaDb, command: &mut Command, with_tls: bool| {
+        let handshakes = || database.try_query("SHOW GLOBAL STATUS LIKE 'Ssl_accepts'").ok();
+        let is_held = || database.try_query("SELECT IS_FREE_LOCK('pdba sds')").ok() == "0\n";
+        eventually("the last has gone", || (!is_held()).then_some(()));
+        let (before, server) = (handshakes(), Peer::start(command));
+        eventually("it follows", || server.output().contains("following").then_some(()));
+        assert!(is_held());
+        assert_eq!(handshakes() != before, with_tls);
+    };
+    // On this host, the path that the server gives for its socket leads to another server.
+    let (other, socket) = (MariaDb::new(), database.folder.path().join("socket"));
+    std::fs::remove_file(&socket).unwrap();
+    std::os::unix::fs::symlink(other.folder.path().join("socket"), &socket).unwrap();
+    connects(&database, &mut database.query_server(&node), false);
+    assert_eq!(other.try_query("SHOW TABLES").ok(), "");
+    std::fs::remove_file(socket).unwrap();
+    fails(&database, "ssl-mode=REQUIRED", "SSL");
+
+    let serve_as = |database: &mut MariaDb, holder: &str| {
+        let file = |name| format!("--ssl-{name}={}/node-{holder}/{name}.pem", path("ours"));
+        (database.server, database.flags) = (None, ["cert", "key"].map(file).into());
+        database.start();
+    };
+    serve_as(&mut database, "named");
+    fails(&database, &theirs, "UnknownIssuer");
+    fails(&database, "ssl-ca=/nowhere.pem", "cannot read /nowhere.pem");
+    connects(&database, &mut database.query_server_with(&node, &ours), true);
+    let mut by_system = database.query_server_with(&node, "ssl-mode=VERIFY_IDENTITY");
+    run(&mut by_system, b"").fails_with(&["UnknownIssuer"]);
+    connects(&database, by_system.env("SSL_CERT_FILE", path("ours/ca.pem")), true);
+
+    serve_as(&mut database, "other");
+    fails(&database, &ours, "not valid for name");
+    fails(&database, &format!("ssl-mode=VERIFY_CA&{theirs}"), "UnknownIssuer");
+    for options in [&format!("ssl-mode=VERIFY_CA&{ours}"), "ssl-mode=REQUIRED"] {
+        connects(&database, &mut database.query_server_with(&node, options), true);
+    }
 }
