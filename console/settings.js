@@ -7,8 +7,9 @@ import { Table, ask, badge, button, h, input, mayChange, panel, select } from ".
 const change = (name, change) => call("change_setting", { name, change }).then(() => `${name} is changed`);
 
 /** @param {Setting} setting */
-function edit({ name, value, help, default: usual }) {
-  const content = [h("p", "", `${help}.`), input("value", `Value, or nothing for the default of ${usual}`, { value })];
+function edit({ name, value, help, default: usual, is_secret }) {
+  const field = is_secret ? { type: "password" } : { value };
+  const content = [h("p", "", `${help}.`), input("value", `Value, or nothing for the default of ${usual}`, field)];
   ask(name, content, "Save", (typed) => change(name, typed("value").trim() ? { set: typed("value") } : { reset: true }));
 }
 
@@ -65,7 +66,7 @@ export function settings(context) {
       [h("span", "mono", range), badge(access, access === "write" ? "accent" : ""), actions(button("Remove", () => disallow(range)))]));
     all.show(settings.filter(({ name }) => name !== "allow").map((setting) => [
       h("span", "mono nowrap", setting.name),
-      h(setting.value === setting.default ? "span" : "b", "mono", setting.value),
+      h(setting.value === setting.default ? "span" : "b", "mono", setting.is_secret ? "(hidden)" : setting.value),
       h("span", "faint", setting.help),
       actions(button("Edit", () => edit(setting))),
     ]));

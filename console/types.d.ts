@@ -36,7 +36,7 @@ interface Routine {
   name: string; place: { location: string }; problem: string; paused: boolean; passed_over: string[];
   work: { watch?: { interval_s: number }; schedule?: { cron: string; next_run: number } };
 }
-interface Setting { name: string; value: string; default: string; help: string }
+interface Setting { name: string; value: string; default: string; help: string; is_secret: boolean }
 interface User { name: string; role: string }
 
 /** What each call answers. */

@@ -27,6 +27,7 @@ use crate::front::catalog::Catalogs;
 use crate::front::settings::{Change, ChangeError, DECLARED, Declared};
 use crate::front::{Front, Origin};
 use crate::models::{self, Services};
+use crate::process::secrets::{self, HIDDEN};
 use crate::proto::v1::{self as pb, admin_server, change_setting_request};
 use crate::rtdb::Rtdb;
 use crate::text::printable;
@@ -34,8 +35,6 @@ pub(crate) use monitor::Monitor;
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
-
-const HIDDEN: &str = "(hidden)";
 
 #[derive(Clone)]
 pub(crate) struct Admin {
@@ -67,13 +66,13 @@ impl Admin {
         command: &str,
         change: impl FnOnce(Engine) -> Changed,
     ) -> Reply<T> {
-        let (actor, command) = (origin.actor(0), printable(command));
+        let (actor, command) = (origin.actor(0), secrets::hide(&printable(command)).into_owned());
         let changed = change(self.engine.noting(Note::new(actor.clone(), &command))).await;
         match &changed {
             Ok(_) => tracing::info!(from = actor.address, user = actor.user, "done: {command}"),
             Err(status) => self.errors.add(actor, &command, status.message()),
         }
-        changed.map(Response::new)
+        changed.map(Response::new).map_err(|it| Status::new(it.code(), secrets::hide(it.message())))
     }
 
     /// For a change that writes to no table. Only the active can log it.

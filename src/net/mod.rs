@@ -1,10 +1,11 @@
 //! Sockets and addresses, and who is let in over gRPC.
 
-pub(crate) mod certificates;
 mod datagrams;
 mod grpc;
 mod guests;
-mod tls;
+mod places;
+pub(crate) mod tls;
+mod wire;
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -18,8 +19,10 @@ use tokio::net::{TcpListener, TcpStream};
 
 pub(crate) use datagrams::Datagrams;
 pub(crate) use grpc::{Dialer, GrpcAccess, MESSAGE_BYTES_MAX, describe};
-pub(crate) use guests::Guests;
-pub(crate) use tls::{Role, Tls, holder_name};
+pub(crate) use guests::{Guests, limit_stalls};
+pub(crate) use places::{Place, Places};
+pub(crate) use tls::{Acceptor, Connector, Role, Tls, holder_name};
+pub(crate) use wire::Wire;
 
 pub(crate) const PDBI_PORT: u16 = 5873;
 pub(crate) const GRPC_PORT: u16 = 5874;
@@ -29,6 +32,8 @@ pub(crate) const SOAP_TLS_PORT: u16 = 5877;
 pub(crate) const HTTP_PORT: u16 = 5880;
 pub(crate) const LOOKUP_PORT: u16 = 5890;
 
+/// With the usual 128, a burst of connections has the kernel drop a health check.
+const BACKLOG: i32 = 4096;
 /// A peer that has vanished is noticed after about a minute.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(30))
@@ -36,8 +41,9 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_retries(3);
 
 pub(crate) async fn listen(service: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
-    TcpListener::bind(address)
-        .await
+    let listener = TcpListener::bind(address).await;
+    listener
+        .and_then(|listener| SockRef::from(&listener).listen(BACKLOG).map(|()| listener))
         .with_context(|| format!("cannot listen for {service} on {address}"))
 }
 
@@ -100,6 +106,7 @@ impl Address {
             && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
         match port {
             Ok(port) if is_name => Ok(Self { host: host.to_ascii_lowercase(), port }),
+            _ if text.contains('@') => Err("HOST or HOST:PORT takes no user or password".into()),
             _ => Err(format!("{text:?} is not HOST or HOST:PORT")),
         }
     }

@@ -17,9 +17,10 @@ use serde_json::json;
 use tonic::{Code, Request, Status};
 
 use super::{Console, Peer};
+use crate::admin::Admin;
 use crate::admin::users::Role;
-use crate::admin::{Admin, HIDDEN};
 use crate::front::Origin;
+use crate::process::secrets::{self, HIDDEN};
 use crate::proto::v1::admin_server::Admin as Core;
 use crate::proto::v1::catalog_server::Catalog;
 use crate::proto::v1::jobs_server::Jobs;
@@ -53,7 +54,7 @@ impl IntoResponse for Failure {
             Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        (code, self.0.message().to_owned()).into_response()
+        (code, secrets::hide(self.0.message()).into_owned()).into_response()
     }
 }
 
