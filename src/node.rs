@@ -25,7 +25,7 @@ use crate::front::Front;
 use crate::front::settings::{Failover, Live};
 use crate::models::{self, Protocol, Services};
 use crate::net::{self, GrpcAccess, Role};
-use crate::process::memory;
+use crate::process::{memory, supervisor};
 use crate::proto::internal::card_relay_server::CardRelayServer;
 use crate::proto::internal::replication_server::ReplicationServer;
 use crate::proto::internal::switchover_server::SwitchoverServer;
@@ -78,7 +78,9 @@ pub(crate) enum Ended {
 
 /// Serves until `stop` completes, or until the node cannot go on.
 pub(crate) async fn run(config: Config, stop: impl Future<Output = ()>) -> anyhow::Result<Ended> {
+    let stop = stop.map(|()| supervisor::tell_of_stop());
     let (folder, mut stop) = (Folder::open(&config.data)?, std::pin::pin!(stop));
+    supervisor::tell_status("opening the data folder");
     memory::keep_under(config.cluster.memory_bytes)?;
     let space = tokio::select! {
         space = Space::claim(folder.clone(), config.reserve_bytes) => space,
@@ -186,7 +188,10 @@ async fn serve(
             tracing::info!("the console on {}://{}", access.scheme(), listener.local_addr()?);
             tokio::spawn(http::serve(admin.clone(), listener, access));
         }
-        follow_failover_setting(&cluster, &settings).await
+        tokio::select! {
+            never = follow_failover_setting(&cluster, &settings) => never,
+            never = supervisor::keep_telling(|| cluster.readiness()) => Ok(never),
+        }
     };
     let until_told = async {
         let ended = tokio::select! {

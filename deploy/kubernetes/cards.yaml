@@ -8,6 +8,15 @@ spec:
   ports:
     - { name: lookup, port: 5890 }
 ---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: pdba-card
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: { app: pdba-card }
+---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -30,6 +39,14 @@ spec:
         runAsGroup: 5873
         fsGroup: 5873
         seccompProfile: { type: RuntimeDefault }
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels: { app: pdba-card }
       containers:
         - name: card
           image: pdba:0.1.0
@@ -56,9 +73,15 @@ spec:
           readinessProbe:
             httpGet: { path: /readyz, port: http }
             periodSeconds: 2
+            timeoutSeconds: 2
+          # It passes while the card loads, and while it has no node.
           livenessProbe:
             httpGet: { path: /healthz, port: http }
             timeoutSeconds: 5
+            failureThreshold: 6
+          # The service goes on sending it look-ups for a moment after it is told to stop.
+          lifecycle:
+            preStop: { exec: { command: [sleep, "5"] } }
           resources:
             requests: { cpu: "1", memory: 1Gi }
             limits: { memory: 2Gi }

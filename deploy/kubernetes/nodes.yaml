@@ -70,10 +70,12 @@ spec:
             - { name: pdbi, containerPort: 5873 }
             - { name: grpc, containerPort: 5874 }
             - { name: http, containerPort: 5880 }
-          # There is no liveness probe: a restart is no help to a node that waits for its majority.
+          # There is no liveness probe: a restart is no help to a node that loads, heals or waits for its majority.
+          # It is ready once the others have found its new address, and it has caught up.
           readinessProbe:
-            httpGet: { path: /healthz, port: http }
+            httpGet: { path: /readyz, port: http }
             periodSeconds: 2
+            timeoutSeconds: 2
           resources:
             requests: { cpu: "2", memory: 2Gi }
             limits: { memory: 3Gi }

@@ -27,6 +27,11 @@ data:
         timeout server 24d
         option httpchk GET /active
         default-server resolvers cluster init-addr none check port 5880 inter 200ms rise 1 fall 2 on-marked-down shutdown-sessions send-proxy
+    frontend probe
+        mode http
+        bind :8404
+        monitor-uri /readyz
+        monitor fail if { nbsrv(pdbi) eq 0 }
     listen pdbi
         bind :5873
         server pdba-0 "pdba-0.pdba.${NAMESPACE}.svc.cluster.local:5873"
@@ -42,6 +47,15 @@ data:
         server pdba-0 "pdba-0.pdba.${NAMESPACE}.svc.cluster.local:5876"
         server pdba-1 "pdba-1.pdba.${NAMESPACE}.svc.cluster.local:5876"
         server pdba-2 "pdba-2.pdba.${NAMESPACE}.svc.cluster.local:5876"
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: pdba-proxy
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: { app: pdba-proxy }
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -62,6 +76,14 @@ spec:
         runAsGroup: 5873
         fsGroup: 5873
         seccompProfile: { type: RuntimeDefault }
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels: { app: pdba-proxy }
       containers:
         - name: haproxy
           image: haproxy:3.0
@@ -70,6 +92,12 @@ spec:
             - name: NAMESPACE
               valueFrom:
                 fieldRef: { fieldPath: metadata.namespace }
+          readinessProbe:
+            httpGet: { path: /readyz, port: 8404 }
+            periodSeconds: 2
+          # The service goes on sending it clients for a moment after it is told to stop.
+          lifecycle:
+            preStop: { exec: { command: [sleep, "5"] } }
           resources:
             requests: { cpu: 100m, memory: 128Mi }
             limits: { memory: 256Mi }

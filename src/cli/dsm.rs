@@ -13,6 +13,7 @@ use tonic::service::Routes;
 
 use crate::dsm::{self, Card, Damage, Disk, EirLog, Http, Injection, Lookup, Meters, Protocol};
 use crate::net::{self, Address, Datagrams, Dialer, GrpcAccess, Guests, Role, Tls};
+use crate::process::supervisor;
 use crate::proto::v1::lookup_server::LookupServer;
 use crate::rtdb::{CARDLOC_MAX, check_clli};
 use crate::signalling::eir5g::Eir;
@@ -236,10 +237,13 @@ impl Dsm {
                 registrations.spawn(registration.run(stopping.clone()));
             }
         }
-        for (card, disk) in cards.into_iter().zip(disks) {
+        for (card, disk) in cards.iter().cloned().zip(disks) {
             tokio::spawn(card.run(options.clone(), disk));
         }
-        stop.await;
+        tokio::select! {
+            () = stop => supervisor::tell_of_stop(),
+            never = supervisor::keep_telling(|| dsm::readiness(&cards)) => match never {},
+        }
         stopping.cancel();
         registrations.close();
         registrations.wait().await;

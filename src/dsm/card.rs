@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -51,6 +52,7 @@ pub(crate) struct Card {
     pub(super) database: Arc<Mutex<Option<String>>>,
     /// Why a network cannot find it, if it cannot.
     pub(super) unregistered: Arc<Mutex<Option<String>>>,
+    pub(super) has_read_disk: Arc<AtomicBool>,
 }
 
 impl Card {
@@ -64,6 +66,7 @@ impl Card {
             freshness,
             database: Arc::default(),
             unregistered: Arc::default(),
+            has_read_disk: Arc::default(),
         }
     }
 

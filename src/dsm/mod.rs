@@ -20,6 +20,7 @@ mod injection;
 mod lookup;
 mod meters;
 mod packed;
+mod readiness;
 
 pub(crate) use card::Card;
 #[cfg(any(test, fuzzing))]
@@ -31,3 +32,4 @@ pub(crate) use http::Http;
 pub(crate) use injection::{Damage, Injection};
 pub(crate) use lookup::Lookup;
 pub(crate) use meters::{Meters, Outcome, Protocol};
+pub(crate) use readiness::readiness;

@@ -13,6 +13,8 @@ use super::{Address, Role, Tls};
 
 /// Room for the largest log entry.
 pub(crate) const MESSAGE_BYTES_MAX: usize = 32 << 20;
+/// A name may have led to an address that nobody has any more, and only the next try looks it up again.
+const CONNECT_WAIT_MAX: Duration = Duration::from_secs(5);
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 8 << 20;
 const STREAMS_PER_CONNECTION_MAX: u32 = 256;
@@ -110,7 +112,7 @@ impl Dialer {
         let scheme = if self.tls.is_some() { "https" } else { "http" };
         let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))?
             .local_address(self.from)
-            .connect_timeout(self.patience)
+            .connect_timeout(self.patience.min(CONNECT_WAIT_MAX))
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .http2_keep_alive_interval(self.patience / 2)

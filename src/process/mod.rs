@@ -1,7 +1,9 @@
-//! What a running process has one of: its clocks, its memory limit, its log, its gauges and its fault hooks.
+//! What a running process has one of: its clocks, its memory limit, its log, its gauges, its fault hooks
+//! and its supervisor.
 
 pub(crate) mod clock;
 pub(crate) mod faults;
 pub(crate) mod gauges;
 pub(crate) mod logging;
 pub(crate) mod memory;
+pub(crate) mod supervisor;

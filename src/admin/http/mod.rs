@@ -139,6 +139,7 @@ fn router(console: &Console) -> Router {
         .route("/metrics", get(metrics))
         .layer(middleware::from_fn_with_state(console.clone(), guard::host))
         .route("/healthz", get(health))
+        .route("/readyz", get(readiness))
         .route("/active", get(active))
         .with_state(console.clone())
 }
@@ -147,6 +148,15 @@ async fn health(State(console): State<Console>) -> (StatusCode, &'static str) {
     match console.admin.cluster.trouble().or(console.admin.cluster.problem()) {
         None => (StatusCode::OK, "serving\n"),
         Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "not serving; see `pdba status`\n"),
+    }
+}
+
+async fn readiness(State(console): State<Console>, Extension(peer): Extension<Peer>) -> Response {
+    let readiness = console.admin.cluster.readiness();
+    let why = if peer.is_loopback() { readiness.text() } else { "not ready" };
+    match readiness.is_ready() {
+        true => "ready\n".into_response(),
+        false => (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")).into_response(),
     }
 }
 

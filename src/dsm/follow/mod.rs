@@ -12,6 +12,7 @@ mod stream;
 mod tests;
 
 use std::convert::Infallible;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -104,6 +105,7 @@ impl Card {
             complaints: Vec::new(),
         };
         follower.start_from_disk().await;
+        self.has_read_disk.store(true, Ordering::Relaxed);
         let audit = async {
             loop {
                 self.audit(options.audit_interval).await;

@@ -41,6 +41,7 @@ mod pace;
 mod payload;
 mod peers;
 mod proposal;
+mod readiness;
 mod refound;
 mod reports;
 mod service;
@@ -80,6 +81,7 @@ pub(crate) use peers::Peer;
 use peers::Peers;
 use proposal::EntryEffect;
 pub(crate) use proposal::{Batch, ProposalError};
+use readiness::Standing;
 pub(crate) use refound::restore;
 use reports::LevelOnDisk;
 
@@ -139,6 +141,7 @@ pub(crate) struct Shared {
     peers: Peers,
     callers: Callers,
     seen: Seen,
+    standing: Mutex<Standing>,
     promises: Promises,
     retention: Retention,
     /// Of the tables. The log has its own.
@@ -192,6 +195,7 @@ impl Cluster {
             peers: Peers::default(),
             callers: Callers::default(),
             seen: Seen::load(folder),
+            standing: Mutex::default(),
             promises: Promises::default(),
             retention: Retention::default(),
             paces,
@@ -268,6 +272,7 @@ impl Cluster {
             never = self.keep_pinging() => never,
             never = self.introduce() => never,
             never = self.watch_health() => never,
+            never = self.watch_standing() => never,
             never = self.watch_files() => never,
             never = self.watch_pace() => never,
             never = self.keep_seen() => never,

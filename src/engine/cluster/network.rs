@@ -90,6 +90,11 @@ impl Network {
         self.cluster.link(self.id, &self.address).map_err(unreachable)
     }
 
+    fn refused(&self, link: &Arc<Link>, status: tonic::Status) -> RPCError<Types> {
+        self.cluster.peers.redial_if_refused(link, &status);
+        unreachable(status)
+    }
+
     async fn addressed<T>(
         &self,
         message: T,
@@ -146,7 +151,7 @@ impl Network {
         });
         let mut client = client(&link.bulk);
         tokio::select! {
-            reply = client.install_snapshot(request.map(|()| chunks)) => Ok(reply.map_err(unreachable)?.into_inner().into()),
+            reply = client.install_snapshot(request.map(|()| chunks)) => Ok(reply.map_err(|it| self.refused(&link, it))?.into_inner().into()),
             () = stall.wait(|| link.lost.is_cancelled()) => Err(unreachable(STALLED)),
         }
     }
@@ -220,7 +225,8 @@ impl RaftNetworkV2<Types> for Network {
             let (first, rest) = outgoing.into_future().await;
             let (link, request) = this.addressed(futures::stream::iter(first).chain(rest)).await?;
             let channel = if this.carries_log { &link.log } else { &link.control };
-            let replies = client(channel).append(request).await.map_err(unreachable)?.into_inner();
+            let replies = client(channel).append(request).await;
+            let replies = replies.map_err(|it| this.refused(&link, it))?.into_inner();
             Ok(replies.map_ok(decode).map_err(unreachable))
         };
         let is_given_up = move || {

@@ -13,9 +13,9 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::{Instant, MissedTickBehavior};
 use tokio_util::sync::CancellationToken;
-use tonic::Request;
 use tonic::metadata::MetadataValue;
 use tonic::transport::Channel;
+use tonic::{Code, Request, Status};
 
 use super::{Cluster, Member, Report};
 use crate::net::{self, Address, Dialer};
@@ -24,6 +24,7 @@ use crate::proto::internal::replication_client::ReplicationClient;
 use crate::proto::internal::{Envelope, PingRequest};
 
 pub(super) const ENVELOPE_KEY: &str = "pdba-bin";
+pub(super) const FOR_ANOTHER_NODE: &str = "the message is meant for another node";
 const REASONS_LOGGED_MAX: usize = 16;
 /// On a slow link the transport's own pings wait behind the data, so they get long.
 const DATA_PATIENCE: Duration = Duration::from_secs(120);
@@ -111,6 +112,16 @@ impl Peers {
                 Some((*id, contact.report.as_ref()?.as_ref().ok()?.clone()))
             })
             .collect()
+    }
+
+    /// A connection that has come to another node, by a name's old address, would stay there for good.
+    pub fn redial_if_refused(&self, link: &Arc<Link>, status: &Status) {
+        if status.code() == Code::FailedPrecondition
+            && status.message() == FOR_ANOTHER_NODE
+            && let Some(contact) = self.contacts.lock().get_mut(&link.id)
+        {
+            contact.link.take_if(|it| Arc::ptr_eq(it, link)).inspect(|it| it.lost.cancel());
+        }
     }
 
     pub fn saw(&self, id: u64, at: Option<SocketAddr>) {

@@ -98,6 +98,7 @@ impl Cluster {
             applied: self.index_of(&head),
             feature_level: head.feature_level,
             has_stalled: health.has_stalled && health.fault.is_none(),
+            in_contact: self.in_contact(),
             run_id: self.run_id(),
             stamp: self.stamp(),
             seen: self.seen.all(),

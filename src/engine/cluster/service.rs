@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::machine::Tables;
-use super::peers::ENVELOPE_KEY;
+use super::peers::{ENVELOPE_KEY, FOR_ANOTHER_NODE};
 use super::{Cluster, Raft, Types, codec};
 use crate::engine::store::{self, blocking};
 use crate::proto::internal as pb;
@@ -41,7 +41,7 @@ impl Cluster {
         let own = self.identity.own();
         // A leader that counts on a longer promise than this node makes learns better at its next ping.
         if (to.id, to.incarnation) != (own.id, own.incarnation) || to.lease_ms > own.lease_ms {
-            return Err(Status::failed_precondition("the message is meant for another node"));
+            return Err(Status::failed_precondition(FOR_ANOTHER_NODE));
         }
         self.check_own_folder(&seen);
         self.check_feature_level(&from).map_err(Status::failed_precondition)?;
