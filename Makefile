@@ -1,7 +1,8 @@
 # scripts/cargo installs what is missing, and sets ROCKSDB_LIB_DIR and ROCKSDB_STATIC.
 CARGO := scripts/cargo
 
-.PHONY: build demo install package test-package reference test test-interop test-large test-upgrade soak fuzz lint bench
+.PHONY: build demo install package test-package image test-image test-kubernetes test-units
+.PHONY: reference test test-interop test-large test-upgrade soak fuzz lint bench
 
 build:
 	$(CARGO) build --locked --release
@@ -19,6 +20,19 @@ package: build
 # It needs root, for debootstrap.
 test-package: package
 	scripts/check-package target/package/pdba_*.deb
+
+# These need root too. They compile the source, unless PDBA names a binary.
+image:
+	scripts/build-image $(PDBA)
+
+test-image: image
+	scripts/check-image
+
+test-kubernetes: image
+	scripts/check-kubernetes
+
+test-units: $(if $(PDBA),,build)
+	scripts/check-units $(or $(PDBA),target/release/pdba)
 
 # Writes docs/reference/commands.md anew.
 reference:

@@ -197,41 +197,27 @@ fn systemd_accepts_the_units_and_finds_them_hardened() {
 
 #[test]
 #[ignore = "needs curl and a network of its own: make test-interop"]
-fn the_config_for_two_sites_forms_a_cluster_that_lets_in_no_stranger() {
-    // These addresses exist only in this test's network, where they count as anything but loopback.
-    for ip in EXAMPLE_NODES {
-        run(program("ip").args(["address", "add", ip, "dev", "lo"]), b"").ok();
-    }
+fn a_node_of_the_packaged_config_lets_in_no_stranger() {
+    // This address exists only in this test's network, where it counts as anything but loopback.
+    let ip = EXAMPLE_NODES[1];
+    run(program("ip").args(["address", "add", ip, "dev", "lo"]), b"").ok();
     let folder = tempfile::TempDir::new().unwrap();
-    let holders =
-        ["--node", "east-1=192.0.2.1", "--node", "east-2", "--node", "west-1", "--admin", "x"];
+    let holders = ["--node", &format!("a={ip}"), "--admin", "x"];
     run(pdba().arg("certs").arg(folder.path()).args(holders), b"").ok();
-    let start = |(name, ip): (&str, &str)| {
-        let mut node = Node::new(&[]);
-        let changes = [
-            ("name = \"east-1\"", format!("name = {name:?}")),
-            ("site = \"east\"", format!("site = {:?}", &name[..4])),
-            ("listen = \"192.0.2.1\"", format!("listen = {ip:?}")),
-            ("/var/lib/pdba", "data".into()),
-            ("/etc/pdba/tls", format!("{}/node-{name}", folder.path().display())),
-        ];
-        fs::write(node.path("pdba.toml"), adapted("deploy/two-sites/pdba.toml", &changes)).unwrap();
-        let mut serve = pdba();
-        serve.args(["serve", "--config"]).arg(node.path("pdba.toml"));
-        node.spawn(serve);
-        (node.ip, node.cli_flags) =
-            (ip.parse().unwrap(), vec![format!("--tls={}/admin-x", folder.path().display())]);
-        node
-    };
-    let nodes =
-        Vec::from_iter(["east-1", "east-2", "west-1"].into_iter().zip(EXAMPLE_NODES).map(start));
-    let node = &nodes[0];
-    eventually("a write reaches both sites", || {
-        node.cli(&["settings", "set", "durability", "site"]).success.then_some(())?;
-        node.cli(&["records", "add", "dn", &format!("dn={}", rand::random_range(10_000..99_999))])
-            .success
-            .then_some(())
-    });
+    let mut node = Node::new(&[]);
+    let changes = [
+        ("#name", "name".into()),
+        ("#listen = \"192.0.2.1\"", format!("listen = {ip:?}")),
+        ("/var/lib/pdba", "data".into()),
+        ("#tls = \"/etc/pdba/tls", format!("tls = \"{}/node-a", folder.path().display())),
+    ];
+    fs::write(node.path("pdba.toml"), adapted("deploy/pdba.toml", &changes)).unwrap();
+    let mut serve = pdba();
+    serve.args(["serve", "--config"]).arg(node.path("pdba.toml"));
+    node.spawn(serve);
+    (node.ip, node.cli_flags) =
+        (ip.parse().unwrap(), vec![format!("--tls={}/admin-x", folder.path().display())]);
+    node.comes_to_log("the console on");
 
     let over_tls = |path: &str, more: &[&str]| {
         let mut curl = program("curl");

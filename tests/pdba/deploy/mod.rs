@@ -1,4 +1,5 @@
-//! What Kubernetes and systemd go by: a node's readiness, and what a process says of itself.
+//! What Kubernetes and systemd go by, and the layout for two sites.
 
 mod readiness;
 mod supervisor;
+mod two_sites_interop;

@@ -115,5 +115,6 @@ fn the_log_finds_a_node_whose_old_address_another_member_has_taken() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     runtime.spawn(mislead(runtime.block_on(TcpListener::bind((ips[1], 7874))).unwrap(), ips));
     cluster[0].cli(&["member", "add", &entry]).ok();
-    comes_to_say(&cluster[new], "ready");
+    cluster[0].import("ent_sub(dn 10000)");
+    cluster.in_step();
 }
