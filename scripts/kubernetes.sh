@@ -53,16 +53,16 @@ END
   daemon kube-scheduler --kubeconfig "$KUBECONFIG" --leader-elect=false
 }
 
-# Answers are kept for 30 seconds, as kubeadm has it.
+# Answers are kept twice as long as is usual, so that no rolling update gets by on luck.
 start_names() {
   cat >"$work/Corefile" <<END
 .:53 {
   bind $host_ip
   kubernetes cluster.local {
     kubeconfig $KUBECONFIG it
-    ttl 30
+    ttl 60
   }
-  cache 30
+  cache 60
 }
 END
   daemon coredns -conf "$work/Corefile"
