@@ -33,7 +33,7 @@ pub(super) struct Standing {
 
 impl Cluster {
     pub fn readiness(&self) -> Readiness {
-        let problem = self.trouble().or(self.problem());
+        let problem = self.trouble().or(self.problem_in_role());
         let why = problem.or_else(|| {
             let (has_active, standing) = (self.has_active(), self.standing.lock());
             match &standing.awaited {
@@ -44,6 +44,7 @@ impl Cluster {
             }
         });
         match why {
+            None if self.is_witness() => Readiness::Ready("witness".into()),
             None => Readiness::Ready(if self.is_active() { "active" } else { "standby" }.into()),
             Some(why) if self.has_active() && self.trouble().is_none() => Readiness::Nearing(why),
             Some(why) => Readiness::Stuck(why),
