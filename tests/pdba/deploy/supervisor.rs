@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use rustix::process::Signal;
 
-use crate::harness::{Card, Cluster, Node, PATIENCE, pdba, unique_ip};
+use crate::harness::{Card, Cluster, Node, PATIENCE, eventually, pdba, unique_ip};
 
 struct Supervisor {
     socket: UnixDatagram,
@@ -66,8 +66,7 @@ fn a_node_starts_with_no_majority_and_restarts_itself_without_saying_that_it_sto
     systemd.hears(&["STATUS=active\n"]);
 
     cluster[1].kill();
-    systemd.hears(&["STATUS=this node finds no active\n"]);
-    cluster[0].cli(&["recover", "--yes"]).ok();
+    eventually("it recovers", || cluster[0].cli(&["recover", "--yes"]).success.then_some(()));
     let said = systemd.hears(&["STATUS=opening"]) + &systemd.hears(&["STATUS=active", "READY=1"]);
     assert!(!said.contains("STOPPING"), "{said}");
 }

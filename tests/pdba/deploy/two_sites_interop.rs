@@ -59,7 +59,8 @@ impl Site {
     fn start(&mut self, certs: &Path) {
         start_member(&mut self.node, self.name, &certs.join(format!("node-{}-1", self.name)));
         let config = file(self.name, "haproxy.cfg");
-        self.others.push(Peer::start(program("haproxy").args(["-db", "-n100", "-f"]).arg(config)));
+        self.others
+            .push(Peer::start(program("haproxy").args(["-db", "-n", "100", "-f"]).arg(config)));
         for (location, _) in self.cards {
             let text = std::fs::read_to_string(file(self.name, &format!("card-{location}.env")));
             let text = text.unwrap().replace("/etc/pdba/card-tls", "card-all");
