@@ -113,7 +113,12 @@ fn either_site_provisions_and_answers_while_the_other_is_lost() {
     let mut sites = [Site::new("east", "192.0.2", certs), Site::new("west", "198.51.100", certs)];
     sites.iter_mut().for_each(|site| site.start(certs));
     [&witness, &sites[0].node, &sites[1].node].into_iter().for_each(wait_until_ready);
-    for (name, value) in [("proxies", "192.0.2.10,198.51.100.10"), ("active_preferred", "east")] {
+    let settings = [
+        ("proxies", "192.0.2.10,198.51.100.10"),
+        ("allow", "127.0.0.9=write,198.51.100.0/24=write"),
+        ("active_preferred", "east"),
+    ];
+    for (name, value) in settings {
         eventually(&format!("{name} is set"), || {
             sites[0].node.cli(&["settings", "set", name, value]).success.then_some(())
         });
