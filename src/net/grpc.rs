@@ -25,6 +25,8 @@ use super::{Address, Places, Role, Tls, Wire};
 
 /// Room for the largest log entry.
 pub(crate) const MESSAGE_BYTES_MAX: usize = 32 << 20;
+/// A name may have led to an address that nobody has any more, and only the next try looks it up again.
+const CONNECT_WAIT_MAX: Duration = Duration::from_secs(5);
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 8 << 20;
 const STREAMS_PER_CONNECTION_MAX: u32 = 256;
@@ -193,14 +195,14 @@ impl Dialer {
         let Self { tls: Some(tls), to, from, patience } = self.clone() else {
             return Ok(endpoint
                 .local_address(self.from)
-                .connect_timeout(self.patience)
+                .connect_timeout(self.patience.min(CONNECT_WAIT_MAX))
                 .connect_lazy());
         };
         // tonic's own TLS would keep the certificates that it was first given.
         let mut tcp = HttpConnector::new();
         tcp.set_nodelay(true);
         tcp.set_local_address(from);
-        tcp.set_connect_timeout(Some(patience));
+        tcp.set_connect_timeout(Some(patience.min(CONNECT_WAIT_MAX)));
         let connect = move |uri: Uri| {
             let (connected, tls) = (tcp.clone().oneshot(uri), tls.grpc_connector());
             async move {

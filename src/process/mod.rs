@@ -1,5 +1,5 @@
 //! What a running process has one of: its clocks, its memory limit, its log and the secrets that stay out of it,
-//! its gauges and its fault hooks.
+//! its gauges, its fault hooks and its supervisor.
 
 pub(crate) mod clock;
 pub(crate) mod faults;
@@ -7,3 +7,4 @@ pub(crate) mod gauges;
 pub(crate) mod logging;
 pub(crate) mod memory;
 pub(crate) mod secrets;
+pub(crate) mod supervisor;

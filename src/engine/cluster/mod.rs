@@ -44,6 +44,7 @@ mod pace;
 mod payload;
 mod peers;
 mod proposal;
+mod readiness;
 mod refound;
 mod reports;
 mod service;
@@ -85,6 +86,7 @@ pub(crate) use peers::Peer;
 use peers::Peers;
 use proposal::EntryEffect;
 pub(crate) use proposal::{Batch, ProposalError};
+use readiness::Standing;
 pub(crate) use refound::restore;
 use reports::LevelOnDisk;
 use succession::Succession;
@@ -155,6 +157,7 @@ pub(crate) struct Shared {
     peers: Peers,
     callers: Callers,
     seen: Seen,
+    standing: Mutex<Standing>,
     promises: Promises,
     succession: Succession,
     retention: Retention,
@@ -212,6 +215,7 @@ impl Cluster {
             peers: Peers::default(),
             callers: Callers::default(),
             seen: Seen::load(folder),
+            standing: Mutex::default(),
             promises: Promises::default(),
             succession: Succession::default(),
             retention: Retention::default(),
@@ -294,6 +298,7 @@ impl Cluster {
             never = self.keep_pinging() => never,
             never = self.introduce() => never,
             never = self.watch_health() => never,
+            never = self.watch_standing() => never,
             never = self.watch_files() => never,
             never = self.watch_pace() => never,
             never = self.keep_seen() => never,
