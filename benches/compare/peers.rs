@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use crate::etcd::Etcd;
 use crate::ours::{self, CARD, Cluster};
 use crate::postgres::Postgres;
-use crate::process::{host, seconds, until};
+use crate::process::{host, seconds};
 use crate::redis::Redis;
 use crate::report::Comparison;
 use crate::report::Figure::{Cost, Load, Rate};

@@ -14,7 +14,7 @@ use openraft::type_config::alias::StoredMembershipOf;
 use super::identity::wiped;
 use super::members::Membership;
 use super::{Cluster, Member, Peer, Report, Types};
-use crate::net::{Address, Named};
+use crate::net::Named;
 use crate::proto::internal::{Hello, Move, NodeState};
 
 const MOVES_KEPT: usize = 64;
@@ -217,15 +217,11 @@ fn check_addresses(members: &[Peer], wanted: &[Named]) -> anyhow::Result<()> {
     for (place, Named { name, address }) in wanted.iter().enumerate() {
         ensure!(members.iter().any(|it| it.name == *name), "there is no member {name}");
         ensure!(wanted[..place].iter().all(|it| it.name != *name), "{name} is named twice");
-        ensure!(!is_wildcard(address), "{address} is no address for others to reach");
+        ensure!(!address.is_wildcard(), "{address} is no address for others to reach");
         let is_there = |it: &&Peer| it.name != *name && address_of(it) == address.to_string();
         if let Some(other) = members.iter().find(is_there) {
             bail!("the member {} has the address {address}", other.name);
         }
     }
     Ok(())
-}
-
-pub(super) fn is_wildcard(address: &Address) -> bool {
-    address.ip().is_some_and(|ip| ip.is_unspecified())
 }

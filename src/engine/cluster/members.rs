@@ -9,7 +9,6 @@ use anyhow::{Context, bail, ensure};
 use openraft::ChangeMembers;
 use openraft::type_config::alias::StoredMembershipOf;
 
-use super::addresses::is_wildcard;
 use super::identity::random_id;
 use super::{Cluster, Member, Peer, Raft, Types, VOTERS_MAX, codec};
 use crate::engine::store;
@@ -144,7 +143,7 @@ impl Cluster {
                 member.name
             );
             ensure!(
-                !member.address.parse().is_ok_and(|own| is_wildcard(&own)),
+                !member.address.parse().is_ok_and(|own: Address| own.is_wildcard()),
                 "{0} has no address for others to reach; restart it with --cluster {0}=HOST",
                 member.name
             );

@@ -86,7 +86,7 @@ pub(crate) use peers::Peer;
 use peers::Peers;
 use proposal::EntryEffect;
 pub(crate) use proposal::{Batch, ProposalError};
-use readiness::Standing;
+use readiness::Arrival;
 pub(crate) use refound::restore;
 use reports::LevelOnDisk;
 use succession::Succession;
@@ -157,7 +157,7 @@ pub(crate) struct Shared {
     peers: Peers,
     callers: Callers,
     seen: Seen,
-    standing: Mutex<Standing>,
+    arrival: Mutex<Arrival>,
     promises: Promises,
     succession: Succession,
     retention: Retention,
@@ -215,7 +215,7 @@ impl Cluster {
             peers: Peers::default(),
             callers: Callers::default(),
             seen: Seen::load(folder),
-            standing: Mutex::default(),
+            arrival: Mutex::default(),
             promises: Promises::default(),
             succession: Succession::default(),
             retention: Retention::default(),
@@ -298,7 +298,7 @@ impl Cluster {
             never = self.keep_pinging() => never,
             never = self.introduce() => never,
             never = self.watch_health() => never,
-            never = self.watch_standing() => never,
+            never = self.watch_arrival() => never,
             never = self.watch_files() => never,
             never = self.watch_pace() => never,
             never = self.keep_seen() => never,

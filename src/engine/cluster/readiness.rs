@@ -20,7 +20,7 @@ const LAG: Duration = Duration::from_secs(1);
 const LAG_FACTOR_ONCE_READY: u32 = 10;
 
 #[derive(Default)]
-pub(super) struct Standing {
+pub(super) struct Arrival {
     /// A log entry that the node lacks, and when the active was there.
     goal: Option<(u64, Instant)>,
     /// When the active was where this node is known to have come.
@@ -35,10 +35,10 @@ impl Cluster {
     pub fn readiness(&self) -> Readiness {
         let problem = self.trouble().or(self.problem_in_role());
         let why = problem.or_else(|| {
-            let (has_active, standing) = (self.has_active(), self.standing.lock());
-            match &standing.awaited {
+            let (has_active, arrival) = (self.has_active(), self.arrival.lock());
+            match &arrival.awaited {
                 Some(name) => Some(format!("node {name} has yet to reach this node")),
-                None if standing.keeps_up => None,
+                None if arrival.keeps_up => None,
                 None if has_active => Some("this node is behind the active".into()),
                 None => Some("this node finds no active".into()),
             }
@@ -57,13 +57,13 @@ impl Cluster {
         reports.filter(|(_, report)| report.fault.is_empty()).map(|(id, _)| id).collect()
     }
 
-    pub(super) async fn watch_standing(&self) -> anyhow::Result<Infallible> {
+    pub(super) async fn watch_arrival(&self) -> anyhow::Result<Infallible> {
         loop {
             let (members, applied) = (self.members(), self.log_state().applied);
             let (is_active, awaited) = (self.is_active(), awaited(&members, self.id()));
             let active = Peer::active_among(&members).and_then(Peer::in_service);
             let latest = if is_active { Some(applied) } else { active.map(|it| it.applied) };
-            self.standing.lock().update(applied, latest, awaited, LAG + self.lease());
+            self.arrival.lock().update(applied, latest, awaited, LAG + self.lease());
             sleep(CHECK_INTERVAL).await;
         }
     }
@@ -79,7 +79,7 @@ fn awaited(members: &[Peer], own: u64) -> Option<String> {
     others.find(|peer| peer.seen_at.is_none() && is_up(peer)).map(|peer| peer.name.clone())
 }
 
-impl Standing {
+impl Arrival {
     /// `latest` is the entry that the active has applied, if there is an active.
     fn update(&mut self, own: u64, latest: Option<u64>, awaited: Option<String>, lag: Duration) {
         if let Some(latest) = latest.filter(|latest| self.goal.is_none() || own >= *latest) {
@@ -101,11 +101,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_node_must_come_close_to_keep_up_and_fall_far_behind_to_cease() {
-        let mut standing = Standing::default();
+        let mut arrival = Arrival::default();
         let mut keeps_up_after = async |seconds, own, latest| {
             tokio::time::advance(Duration::from_secs(seconds)).await;
-            standing.update(own, latest, None, LAG);
-            standing.keeps_up
+            arrival.update(own, latest, None, LAG);
+            arrival.keeps_up
         };
         assert!(!keeps_up_after(0, 10, None).await);
         assert!(!keeps_up_after(0, 10, Some(100)).await);

@@ -13,6 +13,7 @@
 mod active;
 mod draft;
 mod dry_run;
+mod failback;
 mod handover;
 mod key;
 mod lock;
