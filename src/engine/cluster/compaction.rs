@@ -12,7 +12,7 @@ use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::witness::Advances;
+use super::witness::Followers;
 use super::{Cluster, Raft};
 use crate::engine::store::blocking;
 
@@ -21,6 +21,9 @@ const INTERVAL: Duration = Duration::from_millis(250);
 const LINGER: Duration = Duration::from_secs(3);
 /// However small the tables are, the log may grow by this much for a member's sake.
 const GRACE_BYTES_MIN: u64 = 16 << 20;
+/// So the witness slows writes down well before the active would give up on sending a voter its log.
+const WITNESS_GRACE_BYTES: u64 = 4 << 20;
+const GRACE_BYTES_BESIDE_WITNESS: u64 = 64 << 20;
 
 #[derive(Default)]
 pub(super) struct Retention {
@@ -66,7 +69,7 @@ impl Retention {
 
 impl Cluster {
     pub(super) async fn compact(&self, raft: &Raft) -> anyhow::Result<Infallible> {
-        let mut advances = Advances::default();
+        let mut followers = Followers::default();
         loop {
             tokio::time::sleep(INTERVAL).await;
             let store = self.store.clone();
@@ -74,13 +77,19 @@ impl Cluster {
             // It waits for half as much again, so that the tables are not flushed all the time.
             let (keep, bytes) = (self.options.log_bytes, self.log.bytes());
             let beyond = self.log.last_beyond(keep).filter(|_| bytes >= keep + keep / 2);
-            let awaited =
-                if self.is_witness() { self.awaited_after(&mut advances) } else { u64::MAX };
-            let tables = self.store.view().figure("total-sst-files-size").unwrap_or(0);
-            let is_patient = bytes < keep + keep / 2 + tables.max(GRACE_BYTES_MIN);
-            let is_full = !is_patient && beyond > Some(awaited);
+            let (through, is_full) = match self.is_witness() {
+                true => {
+                    let is_at_bound = bytes >= keep + keep / 2 + WITNESS_GRACE_BYTES;
+                    self.purgeable(&mut followers, beyond, is_at_bound)
+                }
+                false => (beyond, false),
+            };
             self.retention.is_full.send_if_modified(|it| std::mem::replace(it, is_full) != is_full);
-            let Some(mut through) = beyond.map(|it| it.min(awaited)) else { continue };
+            let Some(mut through) = through else { continue };
+            let tables = self.store.view().figure("total-sst-files-size").unwrap_or(0);
+            let has_witness = self.membership().nodes().any(|(_, member)| member.is_witness);
+            let least = if has_witness { GRACE_BYTES_BESIDE_WITNESS } else { GRACE_BYTES_MIN };
+            let is_patient = bytes < keep + keep / 2 + tables.max(least);
             if is_patient {
                 through = through.min(self.held_after());
             }

@@ -2,9 +2,10 @@
 //!
 //! It can bring a node up to date from that log, but never from further back. So it drops no entry
 //! that a voter is still working its way towards, and at its bound takes no more until that voter has.
-//! The active then commits at that voter's pace. For a voter that is away or stuck it does not wait.
+//! The active then commits at that voter's pace. It never pauses for a voter that is away or stuck.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use anyhow::ensure;
 use tokio::time::Instant;
@@ -18,10 +19,15 @@ pub(super) const MEMORY_FOR_TABLES: usize = 16 << 20;
 pub(super) const HOLDS_NO_DATA: &str = "this node is a witness, and holds no data";
 /// A voter whose log has not grown for this many leases is stuck.
 const STUCK_LEASES: u32 = 10;
+const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
-/// How far each voter's log is, and since when.
+/// What a witness knows of the voters that may need its log.
 #[derive(Default)]
-pub(super) struct Advances(BTreeMap<u64, (u64, Instant)>);
+pub(super) struct Followers {
+    /// How far each one's log is, and since when.
+    advances: BTreeMap<u64, (u64, Instant)>,
+    told_at: Option<Instant>,
+}
 
 /// Empty tables take the kind that the node needs.
 pub(super) fn prepare_tables(store: &Store, is_witness: bool) -> anyhow::Result<()> {
@@ -73,19 +79,39 @@ impl Cluster {
             .is_some_and(|log| !others.any(|it| log.reaches_back_to(self.peers.last_index(it.id))))
     }
 
-    /// The entry after which a witness must keep its log for the voters that are catching up.
-    pub(super) fn awaited_after(&self, advances: &mut Advances) -> u64 {
-        let (members, purged) = (self.members(), self.log_state().purged);
-        advances.0.retain(|id, _| members.iter().any(|peer| peer.id == *id));
-        let awaits = |peer: &Peer| {
-            let report = peer.in_service().filter(|report| report.last_index() >= purged)?;
-            let now = (report.committed_on_disk, Instant::now());
-            let known = advances.0.entry(peer.id).or_insert(now);
-            if known.0 != now.0 {
-                *known = now;
+    /// How far a witness may purge of the entries up to `wanted`, and whether it must pause meanwhile.
+    pub(super) fn purgeable(
+        &self,
+        followers: &mut Followers,
+        wanted: Option<u64>,
+        is_at_bound: bool,
+    ) -> (Option<u64>, bool) {
+        let (mut members, purged) = (self.members(), self.log_state().purged);
+        members.retain(Peer::is_full_voter);
+        followers.advances.retain(|id, _| members.iter().any(|peer| peer.id == *id));
+        let (mut through, mut awaited) = (wanted, None);
+        for peer in &members {
+            if let Some(index) = peer.in_service().map(|report| report.committed_on_disk)
+                && followers.advances.get(&peer.id).is_none_or(|(known, _)| *known != index)
+            {
+                followers.advances.insert(peer.id, (index, Instant::now()));
             }
-            (known.1.elapsed() < self.lease() * STUCK_LEASES).then_some(known.0)
-        };
-        members.iter().filter(|it| it.is_full_voter()).filter_map(awaits).min().unwrap_or(u64::MAX)
+            if let Some(&(index, since)) = followers.advances.get(&peer.id)
+                && since.elapsed() < self.lease() * STUCK_LEASES
+                && self.peers.last_index(peer.id) >= purged
+                && Some(index) < wanted
+            {
+                through = through.min(Some(index));
+                awaited =
+                    awaited.or((is_at_bound && peer.in_service().is_some()).then_some(&peer.name));
+            }
+        }
+        if let Some(name) = awaited
+            && followers.told_at.is_none_or(|at| at.elapsed() > REMINDER_INTERVAL)
+        {
+            tracing::warn!("the witness's log is full; writes go at the pace of node {name}");
+            followers.told_at = Some(Instant::now());
+        }
+        (through, awaited.is_some())
     }
 }

@@ -4,8 +4,9 @@ use std::net::IpAddr;
 
 use crate::harness::{Cluster, Fate, Load, eventually};
 
-fn east_east_west(flags: &[&str]) -> Cluster {
-    Cluster::new(3, flags).at_sites(&["east", "east", "west"]).start()
+/// The lease is long, since the winner of an election waits only for a part of it.
+fn east_east_west() -> Cluster {
+    Cluster::new(3, &["--lease-ms", "3000"]).at_sites(&["east", "east", "west"]).start()
 }
 
 fn times_active(cluster: &Cluster, node: usize) -> usize {
@@ -14,7 +15,7 @@ fn times_active(cluster: &Cluster, node: usize) -> usize {
 
 #[test]
 fn a_failover_stays_at_its_site_even_if_the_other_site_has_more_of_the_log() {
-    let mut cluster = east_east_west(&["--lease-ms", "2000"]);
+    let mut cluster = east_east_west();
     let far = times_active(&cluster, 2);
     for (lost, heir, is_behind) in [(0, 1, false), (1, 0, true)] {
         if is_behind {
@@ -42,7 +43,7 @@ fn a_failover_stays_at_its_site_even_if_the_other_site_has_more_of_the_log() {
 
 #[test]
 fn the_active_moves_to_the_preferred_site_unless_a_switchover_by_hand_holds_it() {
-    let mut cluster = east_east_west(&[]);
+    let mut cluster = east_east_west();
     let load = Load::start(&cluster);
     cluster[0].cli(&["settings", "set", "active_preferred", "wets"]).fails_with(&["n2, west"]);
     cluster[0].set("active_preferred_delay_s", "1");

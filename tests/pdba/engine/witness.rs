@@ -135,15 +135,24 @@ fn a_node_that_is_behind_the_witness_can_be_recovered_from() {
 
 #[test]
 fn a_witness_keeps_what_a_slow_node_still_needs_and_stays_small() {
-    const DNS: usize = 700_000;
-    let mut cluster = Cluster::with_witness(&["--log-mib", "1"]).start();
+    const DNS: usize = 300_000;
+    let mut cluster = Cluster::with_witness(&["--log-mib", "1", "--lease-ms", "2000"]).start();
     cluster[0].set("durability_timeout_ms", "60000");
     let slow = IpAddr::from(cluster[1].ip);
-    cluster.proxies.rule(move |way, bytes| match way.to == slow {
-        true => Fate::Arrives(Instant::now() + Duration::from_nanos(bytes as u64 * 500)),
-        false => Fate::Passes,
+    let slow_down = |ns_a_byte| {
+        cluster.proxies.rule(move |way, bytes| match way.to == slow {
+            true => Fate::Arrives(Instant::now() + Duration::from_nanos(bytes as u64 * ns_a_byte)),
+            false => Fate::Passes,
+        })
+    };
+    slow_down(2500);
+    let (active, witness) = (&cluster[0], &cluster[WITNESS]);
+    std::thread::scope(|scope| {
+        scope.spawn(|| import_dns(active, 0..DNS));
+        witness.comes_to_log("writes go at the pace of node n1");
+        slow_down(400);
     });
-    import_dns(&cluster[0], 0..DNS);
+    assert!(!cluster[1].log().contains("receiving a copy"));
     cluster[0].kill();
     cluster.heal();
     cluster.active_among(&[1]);
@@ -151,6 +160,7 @@ fn a_witness_keeps_what_a_slow_node_still_needs_and_stays_small() {
     let witness = &cluster[WITNESS];
     eventually("its log shrinks", || (mib_under(witness, "log") <= 8).then_some(()));
     assert!(mib_under(witness, "tables") <= 2);
+    eprintln!("PEAK {}", witness.peak_memory_mib());
     assert!(witness.peak_memory_mib() <= 128, "{} MiB", witness.peak_memory_mib());
 }
 
