@@ -6,7 +6,7 @@ use std::time::Duration;
 use tonic::Status;
 
 use super::Admin;
-use crate::engine::cluster::{MemberChange, Peer};
+use crate::engine::cluster::{MemberChange, Peer, Report};
 use crate::engine::switchover::Switchover;
 use crate::engine::txn::{Engine, HandOverOptions, Preference, Refused};
 use crate::front::settings::{Change, Declared, Settings};
@@ -73,26 +73,68 @@ pub(super) async fn switchover(
     Ok(pb::SwitchoverReply { active, held })
 }
 
-/// Refuses a preference that no member can meet.
-pub(super) fn check_setting(
+/// Refuses a value that the members cannot meet, or would not survive.
+pub(super) async fn check_setting(
     admin: &Admin,
     setting: &Declared,
     change: &Change,
 ) -> Result<(), Status> {
-    let (mut settings, members) = (Settings::default(), admin.cluster.members());
-    _ = settings.change(setting, change);
-    match settings.preference().filter(|it| !members.iter().any(|peer| it.is_met_by(peer))) {
-        None => Ok(()),
-        Some(Preference { name, .. }) => {
-            let voters = members.iter().filter(|peer| peer.is_full_voter());
-            let names =
-                voters.flat_map(|peer| [&*peer.name, &*peer.site]).filter(|it| !it.is_empty());
-            Err(Status::invalid_argument(format!(
-                "{name} is neither a voter with data nor the site of one; these are {}",
-                Vec::from_iter(BTreeSet::from_iter(names)).join(", ")
-            )))
+    let before = admin.settings.get();
+    let mut after = Settings::clone(&before);
+    _ = after.change(setting, change);
+    if let Some(preference) = after.preference().filter(|_| setting.name == "active_preferred") {
+        check_preference(&preference, &admin.cluster.members())
+            .map_err(Status::invalid_argument)?;
+    }
+    let revoked = &after.revoked_certificates.0;
+    if revoked.iter().any(|it| !before.revoked_certificates.0.contains(it)) {
+        let is_revoked = |report: &Report| revoked.iter().any(|it| it.to_string() == report.serial);
+        let voters =
+            Vec::from_iter(admin.cluster.ping_members().await.into_iter().filter(|it| it.voter));
+        let up = voters.iter().filter(|peer| peer.in_service().is_some());
+        let (lost, left): (Vec<_>, Vec<_>) =
+            up.partition(|it| it.in_service().is_some_and(is_revoked));
+        if !lost.is_empty() && left.len() * 2 <= voters.len() {
+            return Err(Status::invalid_argument(format!(
+                "it would shut out {}, and leave no majority; renew the certificate there first",
+                Vec::from_iter(lost.iter().map(|peer| &*peer.name)).join(", ")
+            )));
         }
     }
+    Ok(())
+}
+
+fn check_preference(preference: &Preference, members: &[Peer]) -> Result<(), String> {
+    if members.iter().any(|peer| preference.is_met_by(peer)) {
+        return Ok(());
+    }
+    let voters = members.iter().filter(|peer| peer.is_full_voter());
+    let names = voters.flat_map(|peer| [&*peer.name, &*peer.site]).filter(|it| !it.is_empty());
+    Err(format!(
+        "active_preferred: {} is neither a voter with data nor the site of one; these are {}",
+        preference.name,
+        Vec::from_iter(BTreeSet::from_iter(names)).join(", ")
+    ))
+}
+
+/// What an operator should know of the layout. `overridden` is the preference that is on hold.
+pub(super) fn notes(admin: &Admin, members: &[Peer], overridden: Option<String>) -> Vec<String> {
+    let hold = overridden.map(|preferred| {
+        format!("a switchover by hand keeps the active from moving to {preferred}, until `pdba switchover --release`")
+    });
+    let unmet = admin.engine.preference().and_then(|it| check_preference(&it, members).err());
+    let witness = members.iter().find(|peer| peer.is_witness && !peer.site.is_empty());
+    let crowded = witness.and_then(|Peer { site, .. }| {
+        let node = members.iter().find(|peer| peer.is_full_voter() && peer.site == *site)?;
+        Some(format!(
+            "the witness is at the site of node {}, so losing {site} stops writes",
+            node.name
+        ))
+    });
+    [unmet.or(hold), crowded, admin.cluster.difference_from_listed()]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 pub(super) async fn move_members(
@@ -107,7 +149,8 @@ pub(super) async fn move_members(
         .await
         .map_err(refused)?;
     admin.log_alone(&engine).await;
-    Ok(pb::MoveMembersReply {})
+    let members = admin.cluster.members().into_iter().filter(|peer| peer.report.is_err());
+    Ok(pb::MoveMembersReply { silent: members.map(|peer| peer.name).collect() })
 }
 
 pub(super) async fn change_members(

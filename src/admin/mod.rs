@@ -125,13 +125,10 @@ impl admin_server::Admin for Admin {
         };
         let (head, identity) = self.engine.summary().await?;
         let overridden = self.engine.overridden_preference().await;
-        let hold = overridden.as_ref().map(|preferred| {
-            format!("a switchover by hand keeps the active from moving to {preferred}, until `pdba switchover --release`")
-        });
         Ok(Response::new(pb::StatusReply {
             witness: self.cluster.is_witness(),
-            held: hold.is_some(),
-            notes: hold.into_iter().chain(self.cluster.difference_from_listed()).collect(),
+            held: overridden.is_some(),
+            notes: cluster::notes(self, &members, overridden),
             name: self.cluster.name(),
             version: env!("CARGO_PKG_VERSION").into(),
             active: self.cluster.is_active(),
@@ -179,7 +176,7 @@ impl admin_server::Admin for Admin {
         let shown = if setting.is_secret && !value.is_empty() { HIDDEN } else { &value };
         let command = format!("settings {verb} {} {shown}", setting.name);
         let change = async |engine| {
-            cluster::check_setting(self, setting, &change)?;
+            cluster::check_setting(self, setting, &change).await?;
             self.settings.change(&engine, setting, change).await.map_err(|error| match error {
                 ChangeError::Invalid(why) => Status::invalid_argument(why),
                 ChangeError::Refused(refused) => refused.into(),

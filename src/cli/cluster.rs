@@ -146,8 +146,13 @@ impl Member {
 async fn move_members(nodes: &Nodes, members: &[Named]) -> anyhow::Result<()> {
     let entries = members.iter().map(|it| format!("{}={}", it.name, it.address));
     let request = MoveMembersRequest { members: entries.collect() };
-    nodes.best().await?.move_members(request).await.map_err(describe)?;
-    members.iter().try_for_each(|it| Ok(say!("{} is at {}", it.name, it.address)?))
+    let reply = nodes.best().await?.move_members(request).await.map_err(describe)?.into_inner();
+    for Named { name, address } in members {
+        let caution =
+            if reply.silent.contains(name) { ", and does not answer there yet" } else { "" };
+        say!("{name} is at {address}{caution}")?;
+    }
+    Ok(())
 }
 
 pub(super) async fn verify(nodes: &Nodes) -> anyhow::Result<ExitCode> {
@@ -210,7 +215,7 @@ impl Recover {
         while !admin
             .status(StatusRequest::default())
             .await
-            .is_ok_and(|status| status.get_ref().active)
+            .is_ok_and(|status| status.get_ref().active && status.get_ref().members.len() == 1)
         {
             ensure!(
                 started.elapsed() < RECOVERY_WAIT,

@@ -125,7 +125,7 @@ enum Command {
     Settings(settings::Settings),
     /// Make another node the active
     Switchover(cluster::Switchover),
-    /// List, add, promote or remove members
+    /// List, add, promote, move or remove members
     #[command(subcommand)]
     Member(cluster::Member),
     /// Copy the database to a file, while it serves

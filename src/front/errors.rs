@@ -76,6 +76,9 @@ impl ErrorLog {
 
     /// For commands that have failed together.
     pub fn add_all(&self, actor: Actor, commands: &[impl AsRef<str>], error: &str) {
+        // An error may quote a piece of a command, in which a password could not be told.
+        let has_secret = commands.iter().any(|it| secrets::hide(it.as_ref()) != it.as_ref());
+        let error = error.split_once(", location ").filter(|_| has_secret).map_or(error, |it| it.0);
         for commands in commands.chunks(COMMANDS_MAX) {
             let entry = LogEntry {
                 at_ms: clock::now_ms(),

@@ -104,11 +104,11 @@ impl GrpcAccess {
                 return serve(arrivals(listener, may_stay, open), routes, stop).await;
             };
             let open = move |socket| {
-                let acceptor = tls.grpc_acceptor();
+                let (acceptor, own_revoked) = (tls.grpc_acceptor(), tls.successor_revoked());
                 async move {
                     let stream = acceptor.accept(socket).await?;
                     let serial = Serial::of(stream.get_ref().1.peer_certificates());
-                    Ok((stream, serial))
+                    Ok((Wire::new(stream).until(own_revoked), serial))
                 }
             };
             serve(arrivals(listener, may_stay, open), routes, stop).await
@@ -204,6 +204,7 @@ impl Dialer {
         tcp.set_local_address(from);
         tcp.set_connect_timeout(Some(patience.min(CONNECT_WAIT_MAX)));
         let connect = move |uri: Uri| {
+            let own_revoked = tls.successor_revoked();
             let (connected, tls) = (tcp.clone().oneshot(uri), tls.grpc_connector());
             async move {
                 let (socket, name) = (connected.await?.into_inner(), to.dns_name());
@@ -213,7 +214,10 @@ impl Dialer {
                 if serial.as_ref().is_some_and(Serial::is_revoked) {
                     return Err(BoxError::from("its certificate is revoked"));
                 }
-                Ok(TokioIo::new(Wire::new(stream).until(revoked::wait_for(serial))))
+                Ok(TokioIo::new(
+                    Wire::new(Wire::new(stream).until(own_revoked))
+                        .until(revoked::wait_for(serial)),
+                ))
             }
         };
         let origin = Endpoint::from_shared(format!("https://{address}"))?.uri().clone();
@@ -223,6 +227,9 @@ impl Dialer {
 
 /// One line that says what went wrong in a call.
 pub(crate) fn describe(status: Status) -> anyhow::Error {
+    if status.code() == tonic::Code::Unimplemented && status.message().is_empty() {
+        return anyhow::anyhow!("the other end knows no such call; it may need an upgrade");
+    }
     let root_cause = std::iter::successors(status.source(), |&error| error.source()).last();
     anyhow::anyhow!(
         root_cause.map_or_else(|| status.message().to_owned(), |cause| cause.to_string())

@@ -108,11 +108,20 @@ impl Admin {
                 format!("{kind} {} is absent: {why}", peer.name),
             ));
         }
+        for peer in members.iter().filter(|it| it.is_disk_full() && it.id != self.cluster.id()) {
+            let text = format!("the disk of node {} is full", peer.name);
+            all.push(Name::DiskLow.holds(if peer.voter { Major } else { Minor }, &peer.name, text));
+        }
         let voters = || members.iter().filter(|peer| peer.voter);
         let (count, present) =
             (voters().count(), voters().filter(|peer| peer.in_service().is_some()).count());
         let tally = format!("{present} of {count} voters are in service");
         if !self.cluster.has_active() {
+            // Then it is only this node's link to the active that has failed.
+            let mut reports = members.iter().filter_map(Peer::in_service);
+            if present * 2 > count && reports.any(|report| report.has_active) {
+                return all;
+            }
             all.push(if present * 2 <= count {
                 Name::NoQuorum.holds(Critical, "", format!("{tally}, so no write can be made"))
             } else if Peer::are_behind_witness(members.iter()) {
@@ -126,6 +135,7 @@ impl Admin {
             });
             return all;
         }
+        let with_room = present - voters().filter(|peer| peer.is_disk_full()).count();
         let has_data = !self.cluster.is_witness();
         let degraded = |severity, text: &str| Name::DurabilityDegraded.holds(severity, "", text);
         all.extend(match self.settings.get().durability {
@@ -147,6 +157,10 @@ impl Admin {
                 "no other voter is known to be within reach of the witness's log, so some writes may be on the active alone",
             )),
             _ if present < count && present.saturating_sub(1) * 2 <= count => {
+                Some(degraded(Major, &format!("{tally}, so the loss of another stops writes")))
+            }
+            _ if with_room < present && with_room.saturating_sub(1) * 2 <= count => {
+                let tally = format!("{with_room} of {count} voters are in service and have room");
                 Some(degraded(Major, &format!("{tally}, so the loss of another stops writes")))
             }
             _ => None,

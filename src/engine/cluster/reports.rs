@@ -6,6 +6,7 @@ use super::health::HAS_LOST_WRITES;
 use super::identity::wiped;
 use super::{Cluster, Report, codec};
 use crate::engine::store::{Head, Table};
+use crate::net::Tls;
 
 /// Raft applies an entry before it is on this node's own disk.
 #[derive(Default)]
@@ -69,6 +70,7 @@ impl Cluster {
     pub(super) fn report(&self) -> Report {
         let (state, head, health) =
             (self.identity.state(), self.store.head(), self.health.borrow().clone());
+        let serial = self.options.dialer.tls.as_ref().and_then(Tls::serial);
         let committed = self.committed_membership();
         let mut retired = self.retired();
         retired.extend(state.own.as_ref().map(|own| own.cluster_id).filter(|_| state.fenced));
@@ -100,6 +102,8 @@ impl Cluster {
             feature_level: head.feature_level,
             has_stalled: health.has_stalled && health.fault.is_none(),
             in_contact: self.in_contact(),
+            has_active: self.has_active(),
+            serial: serial.map(|it| it.to_string()).unwrap_or_default(),
             run_id: self.run_id(),
             stamp: self.stamp(),
             seen: self.seen.all(),

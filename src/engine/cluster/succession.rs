@@ -84,14 +84,13 @@ impl Cluster {
             && !(self.is_witness() && Peer::are_behind_witness(voters.iter()))
     }
 
-    /// Stands once for each silence, unless an election has begun already.
+    /// Stands again and again while the leader is silent, until an election has begun.
     pub(super) async fn stand_if_first(&self, raft: &Raft) -> anyhow::Result<Infallible> {
-        let (wait, mut stood_for) = (self.lease().mul_f32(FIRST_STANDS_LEASES), None);
+        let wait = self.lease().mul_f32(FIRST_STANDS_LEASES);
         loop {
             let followed = *self.succession.followed.lock();
-            let is_open = |(vote, _): &(Vote, Instant)| {
-                stood_for != followed && raft.server_metrics().borrow_watched().vote == *vote
-            };
+            let is_open =
+                |(vote, _): &(Vote, Instant)| raft.server_metrics().borrow_watched().vote == *vote;
             let Some((_, heard_at)) = followed.filter(is_open) else {
                 sleep(self.lease()).await;
                 continue;
@@ -99,8 +98,8 @@ impl Cluster {
             if heard_at.elapsed() < wait {
                 tokio::time::sleep_until(heard_at + wait).await;
             } else if !self.identity.state().manual_failover && self.is_first_in_line() {
-                stood_for = followed;
                 self.stand().await;
+                sleep(self.lease() / 4).await;
             } else {
                 sleep(self.lease() / 10).await;
             }

@@ -8,10 +8,12 @@ pub(crate) mod folders;
 mod keys;
 pub(crate) mod revoked;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use futures::FutureExt;
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
@@ -19,6 +21,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 use folders::Folder;
 use keys::Purpose;
 pub(crate) use keys::{Facts, Role};
+use revoked::Serial;
 
 /// The common name in the first certificate of a chain, or nothing.
 pub(crate) fn holder_name(chain: &[CertificateDer]) -> String {
@@ -83,6 +86,20 @@ impl Tls {
 
     pub fn has_role(&self, role: Role) -> bool {
         self.0.keys().roles.contains(&role)
+    }
+
+    pub fn serial(&self) -> Option<Serial> {
+        self.0.keys().own().map(|own| own.serial.clone())
+    }
+
+    /// For a connection that is made now. It returns if the certificate is renewed and the new one
+    /// revoked, which the other end, having seen only the old one, would not notice.
+    pub(super) fn successor_revoked(&self) -> impl Future<Output = &'static str> + use<> {
+        let (tls, shown) = (self.clone(), self.serial());
+        let is_revoked = move |all: &BTreeSet<Serial>| {
+            tls.serial().is_some_and(|now| Some(&now) != shown.as_ref() && all.contains(&now))
+        };
+        revoked::wait_until(is_revoked).map(|()| revoked::WHY)
     }
 
     /// For ports whose clients have no certificate.

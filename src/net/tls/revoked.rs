@@ -77,8 +77,13 @@ pub(crate) fn set(serials: BTreeSet<Serial>) {
 /// Returns once it is revoked, and so never for a peer that has no certificate.
 pub(crate) async fn wait_for(serial: Option<Serial>) -> &'static str {
     let Some(serial) = serial else { return std::future::pending().await };
-    _ = REVOKED.subscribe().wait_for(|all| all.contains(&serial)).await;
+    wait_until(|all| all.contains(&serial)).await;
     WHY
+}
+
+/// Returns once the list, as it changes, is as `is_met` wants it.
+pub(super) async fn wait_until(is_met: impl Fn(&BTreeSet<Serial>) -> bool) {
+    _ = REVOKED.subscribe().wait_for(is_met).await;
 }
 
 #[cfg(test)]

@@ -33,6 +33,7 @@ fn no_password_is_kept_or_shown_wherever_it_is_given() {
         let ran = node.cli(&Vec::from_iter(command.split(' ')));
         assert!(!ran.success && !ran.stderr.contains(SECRET), "{command}: {ran:?}");
     }
+    assert!(node.connect().ask(&format!("sftp://u:{SECRET}@{ip}/x")).contains("rc 1004"));
     let config = node.path("config");
     std::fs::write(&config, format!("mysql = \"mysql://pdba:{SECRET}@{ip}/sds\"")).unwrap();
     shown += &run(pdba().args(["serve", "--config"]).arg(config), b"").stderr;

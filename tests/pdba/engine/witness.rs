@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use super::code;
-use crate::harness::{Card, Cluster, Fate, Load, Node, WITNESS, eventually, pdba, run};
+use crate::harness::{Card, Cluster, Fate, Load, Node, SmallDisk, WITNESS, eventually, pdba, run};
 
 /// Each takes about 50 bytes of the log.
 fn import_dns(node: &Node, numbers: std::ops::Range<usize>) {
@@ -160,7 +160,6 @@ fn a_witness_keeps_what_a_slow_node_still_needs_and_stays_small() {
     let witness = &cluster[WITNESS];
     eventually("its log shrinks", || (mib_under(witness, "log") <= 8).then_some(()));
     assert!(mib_under(witness, "tables") <= 2);
-    eprintln!("PEAK {}", witness.peak_memory_mib());
     assert!(witness.peak_memory_mib() <= 128, "{} MiB", witness.peak_memory_mib());
 }
 
@@ -182,6 +181,23 @@ fn a_witness_is_added_to_a_pair_under_load_and_learns_its_role() {
     cluster[0].kill();
     load.goes_on();
     load.check(&cluster[1]);
+}
+
+#[test]
+fn the_alarms_tell_a_full_witness_and_a_cut_link_for_what_they_are() {
+    let mut cluster = Cluster::with_witness(&[]);
+    let disk = SmallDisk::under(&mut cluster[WITNESS]);
+    let cluster = cluster.start();
+    disk.fill();
+    cluster[0].comes_to_log("the disk of node n2 is full");
+    eventually("it counts", || {
+        cluster[0].raises("durability_degraded").contains("have room").then_some(())
+    });
+    disk.make_room();
+
+    [(0, 1), (1, 0)].into_iter().for_each(|(from, to)| cluster.cut(from, to));
+    assert!(cluster[1].raises("mate_absent").contains("n0"));
+    assert!(!cluster[1].cli(&["alarms", "--direct"]).ok().contains("no_active"));
 }
 
 #[test]

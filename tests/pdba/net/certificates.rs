@@ -176,6 +176,29 @@ fn a_revoked_certificate_is_shut_out_of_nodes_and_cards_and_its_connections_end(
 }
 
 #[test]
+fn a_certificate_that_came_with_a_renewal_can_be_revoked_but_not_that_of_a_majority() {
+    let ours = Authority::new("--node n0 --node n1 --node n2 --node next --admin ops");
+    let mut cluster = Cluster::new(3, &[]);
+    for (number, node) in cluster.nodes.iter_mut().enumerate() {
+        node.flags.push(ours.flag(&format!("node-n{number}")));
+        node.cli_flags = vec![ours.flag("admin-ops")];
+    }
+    let cluster = cluster.start();
+    let [next, of_n1] = ["node next", "node n1"].map(|holder| ours.serial(holder));
+    copy(&ours.path("node-next"), &ours.path("node-n0"), OWN);
+    cluster[0].comes_to_log("using the new certificates");
+    let both = ["settings", "set", "revoked_certificates", &format!("{next},{of_n1}")];
+    cluster[0].cli(&both).fails_with(&["shut out n0, n1", "no majority"]);
+
+    // Its answer may be cut off.
+    cluster[0].cli(&["settings", "set", "revoked_certificates", &next]);
+    cluster[cluster.active_among(&[1, 2])].import("ent_sub(dn 10000)");
+    eventually("it is shut out", || {
+        cluster[1].raises("mate_absent").contains("revoked").then_some(())
+    });
+}
+
+#[test]
 fn the_others_go_on_without_a_node_whose_certificate_is_revoked_until_it_has_a_new_one() {
     let ours = Authority::new("--node n0 --node n1 --node n2 --node spare --admin ops");
     let mut cluster = Cluster::new(3, &[]);
