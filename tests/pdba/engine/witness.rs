@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::code;
 use crate::harness::{Card, Cluster, Fate, Load, Node, SmallDisk, WITNESS, eventually, pdba, run};
 
-/// Each takes about 50 bytes of the log.
+/// Each takes about 30 bytes of the log.
 fn import_dns(node: &Node, numbers: std::ops::Range<usize>) {
     node.import(&String::from_iter(numbers.map(|dn| format!("ent_sub(dn 49{dn:09}, rn 1234)\n"))));
 }
@@ -135,7 +135,7 @@ fn a_node_that_is_behind_the_witness_can_be_recovered_from() {
 
 #[test]
 fn a_witness_keeps_what_a_slow_node_still_needs_and_stays_small() {
-    const DNS: usize = 300_000;
+    const DNS: usize = 500_000;
     let mut cluster = Cluster::with_witness(&["--log-mib", "1", "--lease-ms", "2000"]).start();
     cluster[0].set("durability_timeout_ms", "60000");
     let slow = IpAddr::from(cluster[1].ip);
@@ -145,7 +145,7 @@ fn a_witness_keeps_what_a_slow_node_still_needs_and_stays_small() {
             false => Fate::Passes,
         })
     };
-    slow_down(2500);
+    slow_down(5000);
     let (active, witness) = (&cluster[0], &cluster[WITNESS]);
     std::thread::scope(|scope| {
         scope.spawn(|| import_dns(active, 0..DNS));
