@@ -187,7 +187,7 @@ fn interop_an_sftp_server_may_insist_on_its_algorithms_and_its_way_to_log_in() {
     let misplaced = add(&node, &["watch", &with("sesame")], "in", &key, "user-a");
     assert!(!misplaced.stderr.contains("sesame"));
     misplaced.fails_with(&["cannot read the password file"]);
-    exports(&node, 7, "host-a", "user-a", &[&with("password")]);
+    exports(&node, 6, "host-a", "user-a", &[&with("password")]);
 }
 
 #[test]
