@@ -32,6 +32,16 @@ impl Authority {
         format!("--tls={}", self.path(holder).display())
     }
 
+    /// Each node has the certificate of its name, and commands that of the admin `ops`.
+    fn started_cluster(&self, size: usize) -> Cluster {
+        let mut cluster = Cluster::new(size, &[]);
+        for (number, node) in cluster.nodes.iter_mut().enumerate() {
+            node.flags.push(self.flag(&format!("node-n{number}")));
+            node.cli_flags = vec![self.flag("admin-ops")];
+        }
+        cluster.start()
+    }
+
     fn serial(&self, holder: &str) -> String {
         let listed = run(pdba().arg("certs").arg(self.0.path()).arg("--list"), b"").ok();
         let row = listed.lines().find_map(|line| line.strip_prefix(&format!("{holder} ")));
@@ -80,12 +90,7 @@ const GET: &[u8] = b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n";
 fn a_cluster_moves_to_another_authority_without_a_restart() {
     let old = Authority::new("--node n0 --node n1 --admin ops --days 20");
     let new = Authority::new("--node n0 --node n1 --admin ops");
-    let mut cluster = Cluster::new(2, &[]);
-    for (number, node) in cluster.nodes.iter_mut().enumerate() {
-        node.flags.push(old.flag(&format!("node-n{number}")));
-        node.cli_flags = vec![old.flag("admin-ops")];
-    }
-    let mut cluster = cluster.start();
+    let mut cluster = old.started_cluster(2);
     let (node, folder) = (&cluster[0], old.path("node-n0"));
     assert!(node.raises("certificate_expiring").contains("node-n0/cert.pem expires at 2"));
     let series =
@@ -178,12 +183,7 @@ fn a_revoked_certificate_is_shut_out_of_nodes_and_cards_and_its_connections_end(
 #[test]
 fn a_certificate_that_came_with_a_renewal_can_be_revoked_but_not_that_of_a_majority() {
     let ours = Authority::new("--node n0 --node n1 --node n2 --node next --admin ops");
-    let mut cluster = Cluster::new(3, &[]);
-    for (number, node) in cluster.nodes.iter_mut().enumerate() {
-        node.flags.push(ours.flag(&format!("node-n{number}")));
-        node.cli_flags = vec![ours.flag("admin-ops")];
-    }
-    let cluster = cluster.start();
+    let cluster = ours.started_cluster(3);
     let [next, of_n1] = ["node next", "node n1"].map(|holder| ours.serial(holder));
     copy(&ours.path("node-next"), &ours.path("node-n0"), OWN);
     cluster[0].comes_to_log("using the new certificates");
@@ -201,12 +201,7 @@ fn a_certificate_that_came_with_a_renewal_can_be_revoked_but_not_that_of_a_major
 #[test]
 fn the_others_go_on_without_a_node_whose_certificate_is_revoked_until_it_has_a_new_one() {
     let ours = Authority::new("--node n0 --node n1 --node n2 --node spare --admin ops");
-    let mut cluster = Cluster::new(3, &[]);
-    for (number, node) in cluster.nodes.iter_mut().enumerate() {
-        node.flags.push(ours.flag(&format!("node-n{number}")));
-        node.cli_flags = vec![ours.flag("admin-ops")];
-    }
-    let cluster = cluster.start();
+    let cluster = ours.started_cluster(3);
     let active = cluster.active();
     let (lost, other) = ((active + 1) % 3, (active + 2) % 3);
     cluster[active].set("revoked_certificates", &ours.serial(&format!("node n{lost}")));
