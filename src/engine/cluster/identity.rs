@@ -158,6 +158,18 @@ impl Identity {
         self.state.read().known.iter().find(|known| known.id == id).cloned()
     }
 
+    /// Whether that very folder has been admitted before, and still would be.
+    pub fn has_met(&self, other: &Hello) -> bool {
+        let state = self.state.read();
+        let is_it = |known: &Hello| (known.id, known.incarnation) == (other.id, other.incarnation);
+        state.known.iter().any(is_it)
+            && state.own.as_ref().is_some_and(|own| own.id != 0 && own.is_same_cluster(other))
+    }
+
+    pub fn is_saving(&self) -> bool {
+        self.saving.try_lock().is_err()
+    }
+
     /// A node that was given no site may stand anywhere, and so beside any other. A witness counts nowhere.
     pub fn at_other_sites(&self) -> Vec<u64> {
         let state = self.state.read();

@@ -46,10 +46,22 @@ impl Cluster {
         self.check_own_folder(&seen);
         self.check_feature_level(&from).map_err(Status::failed_precondition)?;
         self.check_caller(&from, run_id).await.map_err(Status::failed_precondition)?;
-        if self.identity.known(from.id).as_ref() != Some(&from) {
-            self.identity.admit(&from, &[]).await.map_err(Status::failed_precondition)?;
-        }
+        self.admit_caller(&from).await.map_err(Status::failed_precondition)?;
         Ok(message)
+    }
+
+    /// Only a first meeting must be on disk before the answer. If other news had to be, a slow disk
+    /// here would cost the caller its lease.
+    async fn admit_caller(&self, from: &pb::Hello) -> Result<(), String> {
+        if !self.identity.has_met(from) {
+            return self.identity.admit(from, &[]).await;
+        }
+        if self.identity.known(from.id).as_ref() != Some(from) && !self.identity.is_saving() {
+            let (cluster, from) = (self.clone(), from.clone());
+            let saved = tokio::spawn(async move { cluster.identity.admit(&from, &[]).await });
+            _ = tokio::time::timeout(self.lease() / 10, saved).await;
+        }
+        Ok(())
     }
 
     async fn for_raft<T>(&self, request: Request<T>) -> Result<(&Raft, T), Status> {
@@ -128,7 +140,7 @@ impl Replication for Cluster {
             }
             if self.is_known_caller(&from, run_id, address)
                 && from.id != self.id()
-                && self.identity.admit(&from, &[]).await.is_ok()
+                && self.admit_caller(&from).await.is_ok()
             {
                 self.peers.saw(from.id, address);
             }

@@ -48,6 +48,17 @@ fn a_standby_that_cannot_sync_counts_for_nothing() {
 }
 
 #[test]
+fn a_node_that_cannot_write_down_what_is_new_of_another_still_answers_it() {
+    let mut cluster = at_sites(&["east"; 3]);
+    cluster[1].set_in_shim("sync-hangs", "");
+    cluster[2].kill();
+    std::fs::write(cluster[2].path("log"), "").unwrap();
+    *cluster[2].flags.last_mut().unwrap() = "west".into();
+    cluster[2].launch();
+    cluster[2].comes_to_log("in contact with node n1");
+}
+
+#[test]
 fn under_manual_failover_it_waits_to_be_replaced_or_resumes() {
     let cluster = at_sites(&["east"; 3]);
     cluster[0].set("failover", "manual");
