@@ -14,9 +14,7 @@ use tempfile::TempDir;
 use super::folder::rename_durably;
 use super::generation::Generation;
 use super::view::Layers;
-use super::{
-    Error, Head, Read, Result, Store, Table, Tallies, View, history, reading_in_bulk, row_hash,
-};
+use super::{Error, Head, Result, Store, Table, Tallies, View, history, reading_in_bulk, row_hash};
 use crate::process::faults;
 use crate::proto::internal::ImageChunk;
 
@@ -82,18 +80,21 @@ impl Image {
             chunk.head = head.encode().into();
         }
         let mut bytes = 0;
-        for row in self.view.scan(from, &self.keys.end) {
-            let (key, value) = row?;
+        self.view.visit(from, &self.keys.end, |key, value| {
             if bytes >= CHUNK_BYTES {
                 self.from = Some(key.into());
-                return Ok(chunk);
+                return Ok(false);
             }
             bytes += key.len() + value.len();
-            add_up(&key, &value, &mut self.tallies, &mut chunk.history_checksum);
-            chunk.keys.push(key);
-            chunk.values.push(value);
+            add_up(key, value, &mut self.tallies, &mut chunk.history_checksum);
+            chunk.keys.push(key.to_vec().into());
+            chunk.values.push(value.to_vec().into());
+            Ok(true)
+        })?;
+        if self.from.is_none() {
+            self.view.noting(check(&self.tallies, head))?;
         }
-        self.view.noting(check(&self.tallies, head)).map(|()| chunk)
+        Ok(chunk)
     }
 }
 

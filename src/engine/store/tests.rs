@@ -24,10 +24,15 @@ fn agrees(view: &View, model: &BTreeMap<Vec<u8>, Vec<u8>>, random: &mut StdRng) 
         let expected = model
             .range::<[u8], _>(bounds(&from, &until))
             .map(|(key, it)| (key.clone(), it.clone()));
-        assert_eq!(
-            rows.collect::<Result<Vec<(Vec<u8>, Vec<u8>)>>>().unwrap(),
-            Vec::from_iter(expected)
-        );
+        let expected = Vec::from_iter(expected);
+        assert_eq!(rows.collect::<Result<Vec<(Vec<u8>, Vec<u8>)>>>().unwrap(), expected);
+        let (mut visited, most) = (Vec::new(), random.random_range(1..200));
+        let visit = |key: &[u8], value: &[u8]| {
+            visited.push((key.to_vec(), value.to_vec()));
+            Ok(visited.len() < most)
+        };
+        view.visit(&from, &until, visit).unwrap();
+        assert_eq!(visited, expected[..most.min(expected.len())]);
     }
 }
 

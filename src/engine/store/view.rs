@@ -1,5 +1,6 @@
 //! The tables as they were at one moment: runs in memory, over a snapshot of RocksDB.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -128,6 +129,42 @@ impl View {
             result = off_the_runtime(|| read(generation, &reading.anywhere));
         }
         self.noting(result.map_err(Error::from))
+    }
+
+    /// Lends each row from `from` up to `until` to `visit`, for as long as that returns true.
+    ///
+    /// It is for long reads: it waits for the disk, copies nothing, and leaves the cache as it is.
+    pub fn visit(
+        &self,
+        from: &[u8],
+        until: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
+    ) -> Result<()> {
+        let disk = &self.layers.disk;
+        let mut options = options(&disk.borrow_dependent().snapshot, ReadTier::All);
+        options.set_iterate_upper_bound(until);
+        options.fill_cache(false);
+        let mut below = disk.borrow_owner().db.raw_iterator_opt(options);
+        below.seek(from);
+        let above = Merged::between(self.layers.runs.iter().map(|run| &**run), from, until);
+        for newer in above.map(Some).chain([None]) {
+            while let Some((key, value)) = below.item() {
+                match newer.map_or(Ordering::Less, |newer| key.cmp(newer.key())) {
+                    Ordering::Greater => break,
+                    Ordering::Less if !visit(key, value)? => return Ok(()),
+                    _ => below.next(),
+                }
+            }
+            if !below.valid() {
+                self.noting(below.status().map_err(Error::from))?;
+            }
+            if let Some((key, value)) = newer.and_then(|row| Some((row.key(), row.value()?)))
+                && !visit(key, value)?
+            {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// The values of ascending keys. Together they are found faster than one by one.
