@@ -36,6 +36,7 @@ use crate::engine::store::Folder;
 use crate::engine::txn::{Engine, Refused};
 use crate::net::tls::revoked::{self, Serial};
 use crate::net::{self, Acceptor, Place, Places};
+use crate::process::seldom;
 pub(crate) use command::{Command, Parsed};
 pub(crate) use connections::{Connections, Interface, Origin, Registration};
 pub(crate) use errors::ErrorLog;
@@ -230,11 +231,17 @@ impl Front {
         origin: &Origin,
         conversation: impl Future<Output = T>,
     ) -> Option<T> {
+        let cut_off = async {
+            tokio::select! {
+                () = origin.closed.cancelled() => {}
+                _ = revoked::wait_for(origin.serial.clone()) => {}
+                () = self.settings.wait_for(|settings| origin.access(settings).is_none()) => {}
+            }
+        };
         tokio::select! {
+            biased;
+            () = seldom(cut_off) => None,
             ended = self.conversations.track_future(conversation) => Some(ended),
-            () = origin.closed.cancelled() => None,
-            _ = revoked::wait_for(origin.serial.clone()) => None,
-            () = self.settings.wait_for(|settings| origin.access(settings).is_none()) => None,
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::TcpStream;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -108,6 +109,18 @@ impl<R: AsyncRead + Unpin, Frame> Framer<R, Frame> {
     }
 }
 
+/// Mostly the write is done at once, and then needs no timer.
+async fn unless_stalled<T>(
+    stall: Duration,
+    write: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    let mut write = std::pin::pin!(write);
+    match futures::poll!(&mut write) {
+        Poll::Ready(written) => written,
+        Poll::Pending => timeout(stall, write).await?,
+    }
+}
+
 /// It fails if the client takes nothing at all for the stall timeout.
 pub(crate) struct Outbox<'a, W> {
     writer: W,
@@ -129,17 +142,20 @@ impl<'a, W: AsyncWrite + Unpin> Outbox<'a, W> {
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
+        if self.buffer.is_empty() {
+            return Ok(());
+        }
         let (stall, mut rest) =
             (self.front.settings.get().stall_timeout_s.duration(), &self.buffer[..]);
         while !rest.is_empty() {
-            match timeout(stall, self.writer.write(rest)).await?? {
+            match unless_stalled(stall, self.writer.write(rest)).await? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
                 written => rest = &rest[written..],
             }
         }
         self.buffer.clear();
         self.buffer.shrink_to(2 * FLUSH_BYTES);
-        timeout(stall, self.writer.flush()).await?
+        unless_stalled(stall, self.writer.flush()).await
     }
 
     pub async fn close(mut self) -> io::Result<()> {

@@ -7,4 +7,7 @@ pub(crate) mod gauges;
 pub(crate) mod logging;
 pub(crate) mod memory;
 pub(crate) mod secrets;
+mod seldom;
 pub(crate) mod supervisor;
+
+pub(crate) use seldom::seldom;

@@ -9,6 +9,7 @@ use super::responder::{QUEUE_LENGTH, Responder};
 use super::session::Session;
 use super::{Dialect, Service};
 use crate::front::{Caller, LINGER};
+use crate::process::seldom;
 
 impl Service {
     pub async fn converse(self: Arc<Self>, caller: Caller, dialect: Dialect) {
@@ -25,7 +26,8 @@ impl Service {
             Ok(())
         };
         let responder = Responder::new(writer, &self, &origin, &exchanges, queue);
-        let conversation = async { tokio::try_join!(session, responder.respond()) };
+        let conversation =
+            async { tokio::try_join!(biased; seldom(session), seldom(responder.respond())) };
         let ended = if is_turned_away {
             Some(conversation.await)
         } else {

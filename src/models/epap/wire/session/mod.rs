@@ -24,7 +24,7 @@ use crate::front::settings::Settings;
 use crate::front::{Exchanges, NOT_IN_TIME, OpenTxnGauge, Origin, Registration, Trace};
 use crate::models::epap::code::{Code, Detail, Refusal, Result};
 use crate::net::Place;
-use crate::process::memory;
+use crate::process::{memory, seldom};
 
 pub(super) struct Session<'a, R> {
     service: &'a Service,
@@ -112,8 +112,10 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
 
     /// `place` is given up once the client has connected. One that is turned away gets a single reply.
     pub async fn run(mut self, place: &mut Option<Place>, is_turned_away: bool) {
+        let mut stopping = seldom(self.service.stopping.cancelled());
         while !self.closing
-            && let Some(Incoming { text, iid, request, is_last }) = self.receive().await
+            && let Some(Incoming { text, iid, request, is_last }) =
+                self.receive(&mut stopping).await
         {
             (self.request, self.since, self.closing) =
                 (text, Instant::now(), is_last || is_turned_away);
@@ -134,7 +136,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
         }
     }
 
-    async fn receive(&mut self) -> Option<Incoming> {
+    async fn receive(&mut self, stopping: &mut (impl Future + Unpin)) -> Option<Incoming> {
         let (live, since) = (&self.service.settings, Instant::now());
         loop {
             let settings = live.get();
@@ -148,7 +150,10 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
                 self.service.meters.of(self.origin.interface).idle_timeouts.inc();
                 self.roll_back("its connection was idle for too long");
             }
-            if self.closing || is_late || self.service.stopping.is_cancelled() || self.must_close()
+            if self.closing
+                || is_late
+                || self.must_close()
+                || futures::poll!(&mut *stopping).is_ready()
             {
                 return None;
             }
@@ -171,7 +176,7 @@ impl<'a, R: AsyncRead + Unpin> Session<'a, R> {
                 frame = self.framer.next(settings.stall_timeout_s.duration()) => return Some(self.parse(frame?)),
                 () = async { tokio::time::sleep_until(wake_at.unwrap_or_else(Instant::now)).await }, if wake_at.is_some() => {}
                 () = live.wait_for(|now| idle_limit(now) != limit), if holds_lock => {}
-                () = self.service.stopping.cancelled() => {}
+                _ = &mut *stopping => return None,
             }
         }
     }
