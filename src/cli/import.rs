@@ -1,5 +1,6 @@
 //! `pdba import`.
 
+use std::convert::Infallible;
 use std::io::{IsTerminal, Write, stderr};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -14,6 +15,7 @@ use super::export::write_whole;
 use super::{feed, say, time};
 use crate::bulk::{Packer, log};
 use crate::client::{JobCalls, Nodes};
+use crate::engine::store::blocking;
 use crate::net::describe;
 use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{self as pb, ImportFailure, Job, StartImportRequest, UploadRequest};
@@ -219,34 +221,50 @@ impl<'a> Running<'a> {
         let mut start = Some(StartImportRequest { name: self.name.into(), options: Some(options) });
         length.inspect(|length| self.bar.set_length(*length));
         self.bar.set_message("sending the file");
-        let mut packer = Packer::default();
-        while self.job.state() == State::Uploading {
-            let mut data = Vec::with_capacity(Packer::PIECE_BYTES);
-            if let Err(error) =
-                (&mut file).take(Packer::PIECE_BYTES as u64).read_to_end(&mut data).await
-            {
-                return Err(self
-                    .cancel()
-                    .await
-                    .context(format!("cannot read {}: {error}", self.name)));
+        let (pieces, mut packed) = tokio::sync::mpsc::channel(1);
+        // The next piece is packed while one is on its way.
+        let pack = async move {
+            let mut packer = Packer::default();
+            loop {
+                let mut data = Vec::with_capacity(Packer::PIECE_BYTES);
+                let read =
+                    (&mut file).take(Packer::PIECE_BYTES as u64).read_to_end(&mut data).await;
+                let piece;
+                (piece, packer) = blocking(move || {
+                    (read.and_then(|length| Ok((length, packer.pack(data)?))), packer)
+                })
+                .await;
+                let has_more = matches!(piece, Ok((Packer::PIECE_BYTES, _)));
+                if pieces.send(piece).await.is_err() || !has_more {
+                    drop(pieces);
+                    return std::future::pending::<Infallible>().await;
+                }
             }
-            if let Some(start) = start.take() {
-                self.job =
-                    self.calls.active.start_import(start).await.map_err(describe)?.into_inner();
+        };
+        let send = async {
+            while self.job.state() == State::Uploading {
+                let (length, data) = match packed.recv().await.context("the upload has no end")? {
+                    Ok(piece) => piece,
+                    Err(error) => {
+                        let why = format!("cannot read {}: {error}", self.name);
+                        return Err(self.cancel().await.context(why));
+                    }
+                };
+                if let Some(start) = start.take() {
+                    self.job =
+                        self.calls.active.start_import(start).await.map_err(describe)?.into_inner();
+                }
+                self.bar.inc(length as u64);
+                let (job, offset, last) =
+                    (self.job.id, self.job.bytes, length < Packer::PIECE_BYTES);
+                let sent = self.calls.upload(UploadRequest { job, offset, data, last }).await;
+                self.job = sent.with_context(|| format!("cannot send {}", self.name))?;
             }
-            self.bar.inc(data.len() as u64);
-            let last = data.len() < Packer::PIECE_BYTES;
-            let piece = UploadRequest {
-                job: self.job.id,
-                offset: self.job.bytes,
-                data: packer.pack(data)?,
-                last,
-            };
-            self.job = self
-                .calls
-                .upload(piece)
-                .await
-                .with_context(|| format!("cannot send {}", self.name))?;
+            Ok(())
+        };
+        tokio::select! {
+            sent = send => sent?,
+            never = pack => match never {},
         }
         if self.job.started == 0 { self.check_end() } else { Ok(()) }
     }

@@ -28,6 +28,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::engine::cluster::Cluster;
 use crate::engine::store::{Folder, Store};
@@ -79,11 +80,15 @@ impl Rtdb {
     }
 
     pub async fn run(&self) -> Infallible {
+        // As tasks, these two share a thread with Raft and the streams, and no write has to wake another.
+        let (releasing, spreading) = (self.clone(), self.clone());
+        let releasing = tokio::spawn(async move { releasing.release_levels().await });
+        let spreading = tokio::spawn(async move { spreading.spread_news().await });
         tokio::select! {
-            never = self.release_levels() => never,
+            Ok(never) = AbortOnDropHandle::new(releasing) => never,
+            Ok(never) = AbortOnDropHandle::new(spreading) => never,
             never = self.remember_released() => never,
-            never = self.trim_history() => never,
-            never = self.spread_news() => never,
+            never = self.tend_history() => never,
             never = self.keep_registry() => never,
         }
     }

@@ -21,7 +21,10 @@ use crate::proto::internal::{KnownCard, KnownCards};
 use crate::proto::v1::{Card, CardStatus, DsmReport};
 
 pub(super) const CARDS_MAX: usize = 4096;
+/// News gathers for this long, unless writers are waiting for it.
 const NEWS_INTERVAL: Duration = Duration::from_millis(5);
+/// Going through so few cards costs less than taking in one report.
+const FEW_CARDS: usize = 64;
 const STORE_INTERVAL: Duration = Duration::from_secs(1);
 /// When a card was last heard is written down again after this long, even if nothing else is new.
 const HEARD_AT_REFRESH: Duration = Duration::from_secs(60);
@@ -270,8 +273,11 @@ impl Rtdb {
 
     /// Tells the engine how far the cards are, and the other nodes what is new.
     pub(super) async fn spread_news(&self) -> Infallible {
+        let mut relayed = Instant::now();
         loop {
-            _ = tokio::time::timeout(STORE_INTERVAL / 10, self.registry.changed.notified()).await;
+            let has_news = !self.registry.state.lock().news.is_empty();
+            let patience = if has_news { NEWS_INTERVAL } else { STORE_INTERVAL / 10 };
+            _ = tokio::time::timeout(patience, self.registry.changed.notified()).await;
             let (cards, percent) = (self.known_cards(), self.settings.get().dsm_percent.0 as u32);
             let following = cards.iter().map(|card| card.reached().filter(|_| card.is_connected()));
             let coverage = Coverage {
@@ -283,12 +289,23 @@ impl Rtdb {
                 .coverage()
                 .send_if_modified(|old| std::mem::replace(old, coverage) != coverage);
 
-            let news = std::mem::take(&mut self.registry.state.lock().news);
-            if !news.is_empty() {
-                let cards = news.values().map(Known::record).collect();
-                self.relay(&KnownCards { cards, ..KnownCards::default() });
+            let connected = cards.iter().filter(|card| card.is_connected());
+            self.cluster.note_feeding(connected.map(|card| &*card.node));
+
+            // No writer waits for what the active tells the others.
+            let is_awaited = self.cluster.are_cards_awaited() && cards.len() <= FEW_CARDS;
+            if relayed.elapsed() >= 10 * NEWS_INTERVAL || !(is_awaited && self.cluster.is_active())
+            {
+                let news = std::mem::take(&mut self.registry.state.lock().news);
+                if !news.is_empty() {
+                    let cards = news.values().map(Known::record).collect();
+                    self.relay(&KnownCards { cards, ..KnownCards::default() });
+                    relayed = Instant::now();
+                }
             }
-            tokio::time::sleep(NEWS_INTERVAL).await;
+            if !is_awaited {
+                tokio::time::sleep(NEWS_INTERVAL).await;
+            }
         }
     }
 

@@ -13,7 +13,8 @@ use crate::engine::txn::Durability;
 use crate::proto::internal::ReleasedLevel;
 use crate::proto::v1::Levels;
 
-/// Levels gather for this long, so that a busy node wakes each stream less often.
+/// Levels gather for this long, so that a busy node wakes each stream less often, unless
+/// writers are waiting for the cards.
 const GATHER: Duration = Duration::from_millis(2);
 /// Other nodes' levels, and the settings, are looked at this often when nothing is written.
 const IDLE_CHECK: Duration = Duration::from_millis(50);
@@ -103,13 +104,16 @@ impl Rtdb {
             let next = self.released.borrow().level + 1;
             if level >= next && self.cluster.problem_for_cards().is_none() {
                 let view = self.store.view();
-                let latest = match self.released.is_closed() {
-                    true => None,
-                    false => blocking(move || view.history(next..level + 1)).await.ok().flatten(),
+                let latest = match view.brief_history(next..level + 1) {
+                    _ if self.released.is_closed() => None,
+                    None => blocking(move || view.history(next..level + 1)).await.ok().flatten(),
+                    brief => brief,
                 };
                 let latest = latest.map(Arc::new);
                 self.released.send_replace(Released { level, latest });
-                tokio::time::sleep(GATHER).await;
+                if !self.cluster.are_cards_awaited() {
+                    tokio::time::sleep(GATHER).await;
+                }
             }
             tokio::select! {
                 _ = heads.changed() => {}
@@ -119,7 +123,7 @@ impl Rtdb {
         }
     }
 
-    pub(super) async fn trim_history(&self) -> Infallible {
+    pub(super) async fn tend_history(&self) -> Infallible {
         let (mut size, mut seen) = (HistorySize::default(), None);
         loop {
             tokio::time::sleep(TRIM_INTERVAL).await;
@@ -128,7 +132,7 @@ impl Rtdb {
             // A node that is still replaying its log may not have the settings yet.
             if self.cluster.problem().is_none() && seen.replace(now) != Some(now) {
                 let store = self.store.clone();
-                let trim = blocking(move || (store.trim_history(&mut size, bytes_max), size));
+                let trim = blocking(move || (store.tend_history(&mut size, bytes_max), size));
                 let result;
                 (result, size) = trim.await;
                 _ = result.inspect_err(|error| self.cluster.notice(error));

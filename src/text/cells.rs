@@ -22,9 +22,12 @@ impl Splitter {
     /// Without their padding and quotes. `None` if a quote is not closed.
     pub fn split<'a>(&mut self, line: &'a str) -> Option<Vec<Cow<'a, str>>> {
         if !line.contains('"') {
-            return Some(
-                line.split(char::from(self.delimiter)).map(|cell| cell.trim().into()).collect(),
-            );
+            let (mut cells, mut start) = (Vec::with_capacity(8), 0);
+            for cell in line.as_bytes().split(|byte| *byte == self.delimiter) {
+                cells.push(line[start..start + cell.len()].trim().into());
+                start += cell.len() + 1;
+            }
+            return Some(cells);
         }
         self.quoted.reset();
         let (line, mut cells) = (format!("{line}\n"), Vec::new());

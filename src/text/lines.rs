@@ -127,8 +127,7 @@ impl Lines {
         let mut lines = Vec::new();
         let mut rest = text.as_str();
         while let Some(character) = rest.chars().next() {
-            let plain = rest.bytes().position(|byte| !(b' '..=b'~').contains(&byte));
-            if let plain @ 1.. = plain.unwrap_or(rest.len()) {
+            if let plain @ 1.. = plain_bytes(rest.as_bytes()) {
                 let room = self.line_bytes_max.saturating_sub(self.current.bytes());
                 self.current.push(&rest[..plain.min(room)], &rest[..plain.min(room)]);
                 self.current.too_long |= plain > room;
@@ -158,6 +157,15 @@ impl Lines {
         let next = Line::new(self.current.number + 1, self.current.text.len());
         std::mem::replace(&mut self.current, next)
     }
+}
+
+/// How many bytes at its start are printable ASCII.
+fn plain_bytes(text: &[u8]) -> usize {
+    const AT_ONCE: usize = 16;
+    let is_plain = |byte: &u8| (b' '..=b'~').contains(byte);
+    let are_plain = |some: &&[u8; AT_ONCE]| some.iter().fold(true, |all, it| all & is_plain(it));
+    let known = text.as_chunks().0.iter().take_while(are_plain).count() * AT_ONCE;
+    known + text[known..].iter().take_while(|byte| is_plain(byte)).count()
 }
 
 /// A part of [`Line::as_written`], as it stands in the line's text.

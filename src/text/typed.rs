@@ -23,7 +23,10 @@ pub(crate) fn is_error_value(cell: &str) -> bool {
 
 /// As in `4.91517E+12`, which has lost digits. `4e12` may be hex.
 pub(crate) fn has_exponent(cell: &str) -> bool {
-    let Some((mantissa, exponent)) = cell.split_once(['e', 'E']) else { return false };
+    let Some(mark) = cell.bytes().position(|it| it.eq_ignore_ascii_case(&b'e')) else {
+        return false;
+    };
+    let (mantissa, exponent) = (&cell[..mark], &cell[mark + 1..]);
     let (whole, fraction) = mantissa.split_once(['.', ',']).unwrap_or((mantissa, "0"));
     cell.contains(['.', ',', '+', '-'])
         && [whole, fraction, exponent.trim_start_matches(['+', '-'])].into_iter().all(is_digits)

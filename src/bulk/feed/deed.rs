@@ -6,8 +6,9 @@ use super::ranges::{span_of, unhealing};
 use super::{Asked, Feed, Mode, Overlap};
 use crate::engine::store::Read;
 use crate::engine::txn::Draft;
-use crate::front::Failure;
+use crate::front::catalog::Action;
 use crate::front::settings::Settings;
+use crate::front::{Command, Failure};
 use crate::proto::v1::Tally;
 use crate::values::{Number, Span};
 
@@ -34,6 +35,15 @@ impl From<Asked> for Deed {
 }
 
 impl Feed {
+    /// The one command that a deed comes to if its record is missing, unless it may take more.
+    pub(in crate::bulk) fn adding(&self, deed: &Deed) -> Option<Box<dyn Command>> {
+        let Deed::Put(values) = deed else { return None };
+        if self.kind.is_range() || self.gives_lists() {
+            return None;
+        }
+        self.command(Action::Add, &self.given(values)).ok()?.ok()
+    }
+
     pub(in crate::bulk) fn carry_out(
         &self,
         deed: &Deed,

@@ -29,6 +29,11 @@ fn run(
 }
 
 impl Feed {
+    pub(super) fn command(&self, action: Action, given: &Given) -> Result<Parsed, String> {
+        let given = if action == Action::Change { given.to_vec() } else { with_values(given) };
+        self.catalog.edit(self.kind, action, &given).map(|(_, command)| command)
+    }
+
     pub(super) fn edit(
         &self,
         draft: &mut Draft,
@@ -36,9 +41,7 @@ impl Feed {
         action: Action,
         given: &Given,
     ) -> Result<(), Failure> {
-        let given = if action == Action::Change { given.to_vec() } else { with_values(given) };
-        let command = self.catalog.edit(self.kind, action, &given).map(|(_, command)| command);
-        run(draft, settings, command, action == Action::Add)
+        run(draft, settings, self.command(action, given), action == Action::Add)
     }
 
     fn replace(

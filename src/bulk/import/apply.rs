@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use tokio::sync::mpsc;
 
+use super::creations;
 use super::step::{CommandNumber, Piece, Run, Task};
 use crate::bulk::ledger::Entry;
 use crate::bulk::{Error, Jobs, Result};
 use crate::engine::store::blocking;
 use crate::engine::txn::{
-    Author, Barrier, Demand, DryRun, LockHolder, Refused, WriteGuard, Writer,
+    Author, Barrier, Demand, DryRun, LockHolder, Note, Refused, WriteGuard, Writer,
 };
 use crate::front::Failure;
 use crate::front::settings::Settings;
@@ -18,6 +19,7 @@ use crate::process::{faults, memory};
 use crate::proto::v1::ImportOptions;
 use crate::proto::v1::job::Work;
 use crate::text::printable;
+use crate::values::Span;
 
 const PIECES_AHEAD: usize = 2;
 /// After this long in the queue for the write lock, a job says what it is waiting for.
@@ -29,7 +31,9 @@ pub(super) struct Sender {
     job: u64,
     pub done: CommandNumber,
     piece: Piece,
-    pieces: mpsc::Sender<Piece>,
+    /// Full pieces that only add rows, and go together.
+    adding: Vec<Piece>,
+    pieces: mpsc::Sender<Vec<Piece>>,
 }
 
 impl Sender {
@@ -46,11 +50,22 @@ impl Sender {
     }
 
     pub fn send_if_full(&mut self) -> Result<()> {
-        if self.piece.is_full() || self.pieces.is_closed() { self.send() } else { Ok(()) }
+        if self.piece.is_full() || self.pieces.is_closed() { self.end_piece() } else { Ok(()) }
+    }
+
+    fn end_piece(&mut self) -> Result<()> {
+        let piece = take(&mut self.piece);
+        let bytes: usize = self.adding.iter().chain([&piece]).map(|it| it.new_rows.bytes).sum();
+        if !piece.only_adds() || bytes > creations::BYTES_MAX || self.pieces.is_closed() {
+            self.send()?;
+        }
+        let may_wait = piece.only_adds() && self.adding.len() + 1 < creations::PIECES_MAX;
+        self.adding.extend(piece.last().map(|_| piece));
+        if may_wait { Ok(()) } else { self.send() }
     }
 
     fn send(&mut self) -> Result<()> {
-        self.pieces.blocking_send(take(&mut self.piece)).map_err(|_| Error::Ended(self.job))
+        self.pieces.blocking_send(take(&mut self.adding)).map_err(|_| Error::Ended(self.job))
     }
 }
 
@@ -64,13 +79,15 @@ pub(super) struct Applier<'a> {
     /// Where a dry run's changes go.
     dry_run: Option<DryRun>,
     last_write: Option<Barrier>,
+    /// How many pieces it tries together. That doubles for as long as it goes well.
+    reach: usize,
 }
 
 impl<'a> Applier<'a> {
     pub async fn new(jobs: &'a Jobs, entry: Entry) -> Result<Self> {
         let (options, position) = (entry.reading().0, CommandNumber(entry.rest.position));
         let dry_run = if options.dry_run { Some(jobs.engine.dry_run().await?) } else { None };
-        Ok(Self { jobs, entry, options, position, held: None, dry_run, last_write: None })
+        Ok(Self { jobs, entry, options, position, held: None, dry_run, last_write: None, reach: 1 })
     }
 
     /// Returns once all that the job has done is as durable as the cluster's setting asks.
@@ -87,18 +104,19 @@ impl<'a> Applier<'a> {
         make: impl FnOnce(&mut Sender) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (pieces, mut parsed) = mpsc::channel(PIECES_AHEAD);
-        let mut sender =
-            Sender { job: self.entry.job.id, done: self.position, piece: Piece::default(), pieces };
+        let (job, done, (piece, adding)) = (self.entry.job.id, self.position, Default::default());
+        let mut sender = Sender { job, done, piece, adding, pieces };
         let parse = blocking(move || {
             let made = make(&mut sender)?;
+            sender.end_piece()?;
             sender.send().map(|()| made)
         });
         let apply = async {
-            while let Some(piece) = self.while_idle(parsed.recv()).await? {
-                let Some(last) = piece.last() else { continue };
-                self.apply(piece.run(self.position)).await?;
-                self.position = last;
-                self.while_idle(faults::stall("import-stalls")).await?;
+            while let Some(mut pieces) = self.while_idle(parsed.recv()).await? {
+                while !pieces.is_empty() {
+                    pieces = self.apply_some(pieces).await?;
+                    self.while_idle(faults::stall("import-stalls")).await?;
+                }
             }
             Ok(())
         };
@@ -117,9 +135,60 @@ impl<'a> Applier<'a> {
         }
     }
 
+    /// Applies at least the first piece, and gives those that are left.
+    async fn apply_some(&mut self, mut pieces: Vec<Piece>) -> Result<Vec<Piece>> {
+        memory::wait_for_room().await;
+        let may_create = self.dry_run.is_none() && !faults::is_planted("no-shortcuts");
+        while may_create && pieces[0].only_adds() {
+            let (count, before) = (self.reach.min(pieces.len()), self.position);
+            pieces = self.create(pieces, count).await?;
+            if self.position != before {
+                self.reach = (2 * self.reach).min(creations::PIECES_MAX);
+                return Ok(pieces);
+            }
+            self.reach = 1;
+            if count == 1 {
+                break;
+            }
+        }
+        let piece = pieces.remove(0);
+        let last = piece.last().unwrap_or(self.position);
+        self.apply(piece.run(self.position)).await?;
+        self.position = last;
+        Ok(pieces)
+    }
+
+    /// Applies all of the first `count` pieces or none, and gives those that are left.
+    async fn create(&mut self, mut pieces: Vec<Piece>, count: usize) -> Result<Vec<Piece>> {
+        let (guard, settings, label) = (self.lock().await?, self.jobs.settings.get(), self.label());
+        let place = (self.entry.job.id, self.position);
+        let create = move |writer: &mut Writer| {
+            let note = |lines| label.note(lines).stamped();
+            (creations::sequence(writer, &settings, place, &pieces[..count], note), pieces)
+        };
+        let barrier;
+        (barrier, pieces) = guard.run(create).await?;
+        if let Some(barrier) = barrier? {
+            faults::crash_point("after-creations");
+            self.last_write = Some(barrier);
+            for piece in pieces.drain(..count) {
+                self.jobs.front.meters.imported.inc_by(piece.steps.len() as u64);
+                self.position = piece.last().unwrap_or(self.position);
+            }
+        }
+        Ok(pieces)
+    }
+
+    fn label(&self) -> Label {
+        let what = match self.entry.job.work {
+            Some(Work::Undo(undo)) => format!("undo job {}, levels", undo.job),
+            _ => format!("import {}, lines", printable(&self.entry.job.name)),
+        };
+        Label { what, author: self.entry.actor().into() }
+    }
+
     async fn apply(&mut self, run: Run) -> Result<()> {
         let id = self.entry.job.id;
-        memory::wait_for_room().await;
         let Some(mut dry_run) = self.dry_run.take() else {
             return self.sequence(run).await;
         };
@@ -140,14 +209,9 @@ impl<'a> Applier<'a> {
         self.jobs.front.meters.imported.inc_by(run.len() as u64);
         loop {
             let (guard, settings) = (self.lock().await?, self.jobs.settings.get());
-            let what = match self.entry.job.work {
-                Some(Work::Undo(undo)) => format!("undo job {}, levels", undo.job),
-                _ => format!("import {}, lines", printable(&self.entry.job.name)),
-            };
-            let author = self.entry.actor().into();
-            let sequence = move |writer: &mut Writer| {
-                (sequence(writer, &settings, (id, &what), &author, &mut run), run)
-            };
+            let label = self.label();
+            let sequence =
+                move |writer: &mut Writer| (sequence(writer, &settings, id, &label, &mut run), run);
             let barrier;
             (barrier, run) = guard.run(sequence).await?;
             self.last_write = Some(barrier?);
@@ -204,22 +268,35 @@ impl<'a> Applier<'a> {
     }
 }
 
+/// What the command log says of a job's transactions.
+struct Label {
+    author: Author,
+    what: String,
+}
+
+impl Label {
+    fn note(&self, lines: Span<u64>) -> Note {
+        let mut note = Note::default();
+        note.add(&self.author, &format!("{} {} to {}", self.what, lines.first, lines.last));
+        note
+    }
+}
+
 fn sequence(
     writer: &mut Writer,
     settings: &Settings,
-    (job, what): (u64, &str),
-    author: &Author,
+    job: u64,
+    label: &Label,
     run: &mut Run,
 ) -> Result<Barrier> {
     while let Some((mut changes, outcome)) = run.next_txn(settings, |changes, task| {
         writer.attempt(changes, |draft| task.execute(draft, settings))
     })? {
-        let level = (changes.carried_bytes() > 0).then(|| writer.level() + 1);
+        let level = (changes.carried_bytes() > 0).then(|| Span::one(writer.level() + 1));
         let lines = outcome.lines();
         writer.attempt(&mut changes, |draft| outcome.record(draft, job, level))?;
         if level.is_some() {
-            changes.note(author, &format!("{what} {} to {}", lines.first, lines.last));
-            writer.commit(changes);
+            writer.commit(changes.noting(label.note(lines)));
         } else {
             writer.commit_system(changes);
         }

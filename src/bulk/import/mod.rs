@@ -1,9 +1,11 @@
 //! Running an import or an undo from where it stands.
 //!
 //! Each kind of job makes `step`s: of a file's commands (`plain`), of its rows (`fed`), or of the levels that
-//! are to be put back (`undo`). All are then applied in one way (`apply`).
+//! are to be put back (`undo`). All are then applied in one way (`apply`), and those that only add
+//! rows in large batches (`creations`).
 
 mod apply;
+mod creations;
 mod fed;
 mod level;
 mod plain;

@@ -1,14 +1,17 @@
 //! A job's steps in pieces, running them, and writing down what they did.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::vec;
+
+use bytes::Bytes;
 
 use super::level::{Level, PutBack};
 use crate::bulk::feed::{Deed, Feed, MISSING_KEY};
 use crate::bulk::ledger::{self, DEFERRED, Entry};
 use crate::bulk::{Error, Result};
-use crate::engine::store;
+use crate::engine::store::{self, NumberKey};
 use crate::engine::txn::{Changes, Draft, DryRun, Refused};
 use crate::front::settings::Settings;
 use crate::front::{Command, Failure};
@@ -20,7 +23,7 @@ const MISSING_KEYS_MAX: usize = 50;
 /// So many share a row of the job's log.
 const FAILURES_IN_ROW: usize = 1000;
 /// The writer thread takes one piece at a time. Other writers get their turn in between.
-const PIECE_COMMANDS: usize = 1000;
+pub(super) const PIECE_COMMANDS: usize = 1000;
 const PIECE_BYTES: usize = 128 << 10;
 /// A transaction takes no more commands once it carries this much.
 const TXN_BYTES: usize = 512 << 10;
@@ -61,7 +64,7 @@ pub(super) enum Task {
 pub(super) struct Done {
     /// What it leaves until the file's end.
     deferred: Option<String>,
-    tally: Tally,
+    pub tally: Tally,
     /// The parts of it that have failed, each with its text.
     reports: Vec<(String, Failure)>,
 }
@@ -69,6 +72,15 @@ pub(super) struct Done {
 type Executed = std::result::Result<Done, Failure>;
 
 impl Task {
+    /// Gives `read` the command that it comes to where its record is missing, if it is one.
+    pub fn as_command<T>(&self, read: impl FnOnce(&dyn Command) -> Option<T>) -> Option<T> {
+        match self {
+            Self::Command(command) => read(&**command),
+            Self::Deed(feed, deed) => read(&*feed.adding(deed)?),
+            Self::PutBack(_) => None,
+        }
+    }
+
     pub fn execute(&self, draft: &mut Draft, settings: &Settings) -> Executed {
         Ok(match self {
             Self::Command(command) => {
@@ -85,19 +97,38 @@ impl Task {
     }
 }
 
-struct Step {
-    position: CommandNumber,
-    line: u64,
+pub(super) struct Step {
+    pub position: CommandNumber,
+    pub line: u64,
     text: Range<usize>,
-    task: std::result::Result<Task, Failure>,
+    pub task: std::result::Result<Task, Failure>,
+}
+
+/// The rows that the steps of a piece add, in order.
+#[derive(Default)]
+pub(super) struct NewRows {
+    /// Each with the place of its value.
+    pub keys: Vec<(NumberKey, usize)>,
+    pub values: HashMap<Bytes, usize>,
+    pub bytes: usize,
+}
+
+impl NewRows {
+    fn push(&mut self, key: NumberKey, value: Bytes) {
+        self.bytes += key.len() + value.len();
+        let next = self.values.len();
+        self.keys.push((key, *self.values.entry(value).or_insert(next)));
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Piece {
     texts: String,
-    steps: Vec<Step>,
+    pub steps: Vec<Step>,
     /// Of the levels that it puts back.
     bytes: usize,
+    /// The row that each step adds, up to the first step that may do anything else.
+    pub new_rows: NewRows,
 }
 
 impl Piece {
@@ -111,9 +142,22 @@ impl Piece {
         if let Ok(Task::PutBack(level)) = &task {
             self.bytes += level.bytes;
         }
+        if self.only_adds()
+            && let Ok(task) = &task
+            && let Some((key, value)) = task.as_command(|command| command.new_row())
+        {
+            self.new_rows.push(key, value);
+        }
+        if self.steps.is_empty() {
+            self.steps.reserve(PIECE_COMMANDS);
+        }
         let start = self.texts.len();
         self.texts.push_str(text);
         self.steps.push(Step { position, line, text: start..self.texts.len(), task });
+    }
+
+    pub fn only_adds(&self) -> bool {
+        self.new_rows.keys.len() == self.steps.len()
     }
 
     pub fn is_full(&self) -> bool {
@@ -233,21 +277,26 @@ pub(super) fn note_failures(
 }
 
 impl Outcome {
+    /// Of so many commands, which have all been good.
+    pub fn of_all(after: CommandNumber, through: CommandNumber, count: u64, tally: Tally) -> Self {
+        Self { after, through, succeeded: count, tally, ..Self::default() }
+    }
+
     pub fn lines(&self) -> Span<u64> {
         self.lines.unwrap_or(Span { first: 0, last: 0 })
     }
 
-    /// `level` is that of its transaction, if that has one.
-    pub fn record(self, draft: &mut Draft, job: u64, level: Option<u64>) -> Result<()> {
+    /// `levels` are those that it has made, if any.
+    pub fn record(self, draft: &mut Draft, job: u64, levels: Option<Span<u64>>) -> Result<()> {
         let record = |entry: &mut Entry, draft: &mut Draft| {
             if entry.rest.position != self.after.0 {
                 return Err(Error::Refused(Refused::Standby));
             }
             entry.rest.position = self.through.0;
             if entry.job.level == 0 {
-                entry.rest.first_level = level.unwrap_or(0);
+                entry.rest.first_level = levels.map_or(0, |it| it.first);
             }
-            entry.job.level = level.unwrap_or(entry.job.level);
+            entry.job.level = levels.map_or(entry.job.level, |it| it.last);
             entry.job.problem.clear();
             if self.through.is_deferred() {
                 // Their lines have been counted as good.

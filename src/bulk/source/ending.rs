@@ -8,6 +8,13 @@ use crate::bulk::marks::{comment, is_data};
 use crate::text::Line;
 
 const DELIMITERS: [char; 5] = [',', ';', '\t', '|', '#'];
+const DELIMITER_BYTES: [bool; 256] = {
+    let (mut all, mut place) = ([false; 256], 0);
+    while place < DELIMITERS.len() {
+        (all[DELIMITERS[place] as usize], place) = (true, place + 1);
+    }
+    all
+};
 const ROWS_COMPARED: usize = 50;
 /// More blank lines and comments than this after a row show that it was whole.
 const TAIL_LINES_MAX: usize = 1000;
@@ -70,6 +77,17 @@ fn is_number(cell: &str) -> bool {
     !cell.is_empty() && cell.bytes().all(|byte| byte.is_ascii_digit())
 }
 
+/// In a file of commands none has, so it is asked of every line. Most have a letter in every cell.
+fn has_number(row: &str) -> bool {
+    let is_telling = |byte: &u8| byte.is_ascii_alphabetic() || DELIMITER_BYTES[usize::from(*byte)];
+    let (mut has_letter, mut all_have) = (false, true);
+    for byte in row.bytes().filter(is_telling) {
+        all_have &= has_letter || byte.is_ascii_alphabetic();
+        has_letter = byte.is_ascii_alphabetic();
+    }
+    !(all_have && has_letter) && cells(row).any(is_number)
+}
+
 /// A line that says no more than that the file ends.
 fn is_end_word(line: &Line) -> bool {
     let bare = line.text.trim_matches(|it: char| !it.is_alphanumeric());
@@ -105,7 +123,7 @@ impl Ending {
                 continue;
             }
             let is_header = self.headers == self.lines
-                && (!cells(&line.text).any(is_number)
+                && (!has_number(&line.text)
                     || cells(&line.text).next().is_some_and(|it| HEADER_WORDS.contains(&it)));
             (self.lines, self.headers) = (self.lines + 1, self.headers + u64::from(is_header));
             if !is_header && all.len() - place <= ROWS_COMPARED {

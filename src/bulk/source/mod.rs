@@ -87,6 +87,11 @@ impl<'a> Source<'a> {
 
     /// The next lines, which may be none, or `None` at the end.
     pub fn next(&mut self) -> Result<Option<Vec<Line>>> {
+        Ok(self.next_unjudged()?.map(|lines| self.ending.pass(lines, self.lines.is_none())))
+    }
+
+    /// The same for a reader that has no use for [`Self::end_in`].
+    fn next_unjudged(&mut self) -> Result<Option<Vec<Line>>> {
         let Some(lines) = &mut self.lines else { return Ok(None) };
         let mut buffer = vec![0; READ_BYTES];
         let read = self.bytes.read(&mut buffer).map_err(unreadable)?;
@@ -94,7 +99,7 @@ impl<'a> Source<'a> {
             .push(&buffer[..read], read == 0)
             .map_err(|error| Error::Invalid(error.to_string()))?;
         self.lines.take_if(|_| read == 0);
-        Ok(Some(self.ending.pass(lines, read == 0)))
+        Ok(Some(lines))
     }
 
     /// What a line that it has given is, if that is the last row and no record.
@@ -155,7 +160,7 @@ pub(super) fn survey(
     }
     let (mut source, mut missing, mut count) = (Source::of(content)?, reader.end_mark(), 0);
     let mut comments = reader.has_comments().then(Comments::default);
-    while let Some(lines) = source.next()? {
+    while let Some(lines) = source.next_unjudged()? {
         count += lines.len() as u64;
         missing.take_if(|mark| lines.iter().any(|line| line.has_mark(mark)));
         if let Some(comments) = &mut comments {

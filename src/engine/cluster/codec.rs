@@ -86,6 +86,11 @@ pub(super) fn encode_entry(entry: &Entry) -> Bytes {
     pb::Entry { id, payload, feature_level }.encode_to_vec().into()
 }
 
+/// About how large it is.
+pub(super) fn entry_bytes(entry: &Entry) -> usize {
+    if let EntryPayload::Normal(proposal) = &entry.payload { proposal.batch.len() } else { 0 }
+}
+
 /// The part of an encoded entry that is its batch.
 pub(super) fn batch_of(entry: Bytes) -> io::Result<Bytes> {
     match pb::Entry::decode(entry)?.payload {
@@ -119,6 +124,18 @@ pub(super) fn encode_applied(applied: &Applied) -> Bytes {
         membership: Some(encode_membership(applied.last_membership.membership())),
     };
     message.encode_to_vec().into()
+}
+
+/// Of an encoded [`Applied`], whose membership it passes over.
+pub(super) fn last_applied(applied: &[u8]) -> io::Result<Option<LogId>> {
+    Ok(pb::LastApplied::decode(applied)?.last.map(Into::into))
+}
+
+/// An encoded [`Applied`] that has come further, with the same membership.
+pub(super) fn advance_applied(applied: &[u8], last: LogId) -> io::Result<Bytes> {
+    let before = pb::LastApplied::decode(applied)?.encode_to_vec();
+    let rest = applied.strip_prefix(&*before).ok_or_else(|| invalid("a position out of order"))?;
+    Ok([&pb::LastApplied { last: Some(last.into()) }.encode_to_vec(), rest].concat().into())
 }
 
 pub(super) fn decode_applied(bytes: &[u8]) -> io::Result<Applied> {

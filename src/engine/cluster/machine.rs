@@ -9,16 +9,16 @@ use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder};
-use prost::Message;
 use tokio::sync::watch;
 
 use super::codec::{self, Applied, Entry, LogId};
 use super::health::Health;
 use super::pace::Pace;
 use super::{EntryEffect, Types};
-use crate::engine::store::{Committed, Head, Image, Staged, Store, Table, View, blocking};
+use crate::engine::store::{
+    Batch, Change, Committed, Head, Image, Staged, Store, Table, View, blocking,
+};
 use crate::process::faults;
-use crate::proto::internal::{Batch, Change, SkimmedBatch, Txn, skimmed_batch};
 
 /// How many changes one write to the tables gathers, unless one entry has more.
 const APPLY_CHANGES_MAX: usize = 32 << 10;
@@ -31,7 +31,7 @@ const ORDINARY_BYTES: usize = 256;
 /// How many ordinary changes it is worth. A system row that is deleted may be a piece of a file.
 fn weight(change: &Change) -> usize {
     match &change.value {
-        None if Table::of(&change.key).is_system() => BRIEF_CHANGES_MAX + 1,
+        None if Table::of(change.key).is_system() => BRIEF_CHANGES_MAX + 1,
         value => 1 + value.as_ref().map_or(0, |value| value.len() / ORDINARY_BYTES),
     }
 }
@@ -82,8 +82,8 @@ impl Checker {
     }
 
     /// Says whether to report a mismatch, and at once stops reads if so.
-    fn compare(&mut self, head: &Head, term: u64, txn: &Txn) -> bool {
-        let difference = head.tallies.checksum().wrapping_sub(txn.checksum);
+    fn compare(&mut self, head: &Head, term: u64, checksum: u64) -> bool {
+        let difference = head.tallies.checksum().wrapping_sub(checksum);
         let now = (term, difference);
         let is_new = std::mem::replace(&mut self.last, now) != now && difference != 0;
         if is_new {
@@ -95,49 +95,59 @@ impl Checker {
     }
 }
 
-/// The batch with only those changes that an outline has.
-fn skim(batch: Bytes) -> io::Result<Batch> {
-    let SkimmedBatch { term, predecessor, txns } = SkimmedBatch::decode(batch)?;
-    let skim = |txn: Bytes| {
-        let system = skimmed_batch::Txn::decode(&*txn)?.system;
-        let mut changes = if system { Txn::decode(txn)?.changes } else { Vec::new() };
-        changes.retain(|change| Table::of(&change.key).is_in_outline());
-        Ok(Txn { changes, system, ..Txn::default() })
-    };
-    Ok(Batch { term, predecessor, txns: txns.into_iter().map(skim).collect::<io::Result<_>>()? })
-}
+self_cell::self_cell!(
+    struct ReadBatch {
+        owner: Bytes,
+        #[covariant]
+        dependent: Batch,
+    }
+);
 
-/// An entry with its batch decoded.
+/// An entry with its batch read.
 pub(super) struct Opened {
     entry: Entry,
-    batch: Option<Batch>,
+    batch: Option<ReadBatch>,
 }
 
 impl Opened {
     /// For tables with this head.
-    pub fn new(mut entry: Entry, head: &Head) -> io::Result<Self> {
-        let batch = match &mut entry.payload {
-            EntryPayload::Normal(proposal) if head.is_outline => {
-                proposal.encoded = None;
-                Some(skim(std::mem::take(&mut proposal.batch))?)
-            }
-            EntryPayload::Normal(proposal) => Some(Batch::decode(proposal.batch.clone())?),
-            _ => None,
+    pub fn new(entry: Entry, head: &Head) -> io::Result<Self> {
+        let EntryPayload::Normal(proposal) = &entry.payload else {
+            return Ok(Self { entry, batch: None });
         };
-        Ok(Self { entry, batch })
+        let batch =
+            ReadBatch::try_new(proposal.batch.clone(), |it| Batch::read(it, head.is_outline));
+        Ok(Self { entry, batch: Some(batch.map_err(io::Error::other)?) })
     }
 
-    /// `None` if they were computed on another state than the one after `sequence`.
-    pub fn txns(&self, sequence: u64) -> Option<&[Txn]> {
-        let Some(batch) = &self.batch else { return Some(&[]) };
+    fn txns(&self) -> impl Iterator<Item = Committed<'_>> {
+        let is_own = matches!(&self.entry.payload, EntryPayload::Normal(it) if it.is_own);
+        self.batch.iter().flat_map(move |batch| batch.borrow_dependent().txns(is_own))
+    }
+
+    /// How many transactions it has, or `None` if they were computed on another state than the one after `sequence`.
+    pub fn count_after(&self, sequence: u64) -> Option<u64> {
+        let Some(batch) = self.batch.as_ref().map(ReadBatch::borrow_dependent) else {
+            return Some(0);
+        };
         let follows = batch.predecessor == sequence || faults::is_planted("no-predecessor-check");
-        (batch.term == self.entry.log_id.leader_id.term && follows).then_some(&batch.txns)
+        (batch.term == self.entry.log_id.leader_id.term && follows)
+            .then(|| self.txns().map(|it| it.txn.count()).sum())
+    }
+
+    pub fn levels(&self) -> u64 {
+        self.txns().filter(|it| !it.txn.system).map(|it| it.txn.count()).sum()
     }
 
     fn weight(&self) -> usize {
-        let txns = self.batch.iter().flat_map(|batch| &batch.txns);
-        let replaced = |txn: &Txn| txn.replaced_bytes as usize / ORDINARY_BYTES;
-        txns.map(|txn| replaced(txn) + txn.changes.iter().map(weight).sum::<usize>().max(1)).sum()
+        let of_txn = |Committed { txn, changes, .. }| {
+            txn.replaced_bytes as usize / ORDINARY_BYTES
+                + txn.creations.as_ref().map_or(0, |creations| creations.row_count())
+                + changes.iter().map(weight).sum::<usize>().max(1)
+        };
+        // A witness holds all of it, however little it applies.
+        let bytes = self.batch.as_ref().map_or(0, |batch| batch.borrow_owner().len());
+        self.txns().map(of_txn).sum::<usize>().max(bytes / ORDINARY_BYTES)
     }
 }
 
@@ -167,31 +177,35 @@ fn apply_entries(
     entries: &[Opened],
     checker: &mut Checker,
 ) -> io::Result<Vec<EntryEffect>> {
-    let mut applied = codec::decode_applied(&view.head().applied)?;
+    let mut applied = view.head().applied.clone();
     let (mut verdicts, mut committed, mut terms) = (Vec::new(), Vec::new(), Vec::new());
-    let mut feature_level = 1;
+    let (mut feature_level, mut sequence) = (1, view.head().sequence);
     for opened @ Opened { entry, .. } in entries {
-        applied.last_log_id = Some(entry.log_id);
         if let EntryPayload::Membership(membership) = &entry.payload {
-            applied.last_membership =
-                StoredMembershipOf::<Types>::new(Some(entry.log_id), membership.clone());
+            let last_log_id = Some(entry.log_id);
+            let last_membership = StoredMembershipOf::<Types>::new(last_log_id, membership.clone());
+            applied = codec::encode_applied(&Applied { last_log_id, last_membership });
         }
-        let mut is_own = false;
         if let EntryPayload::Normal(proposal) = &entry.payload {
-            (is_own, feature_level) = (proposal.is_own, proposal.feature_level.max(feature_level));
+            feature_level = proposal.feature_level.max(feature_level);
         }
-        let txns = opened.txns(view.head().sequence + committed.len() as u64);
-        committed.extend(txns.unwrap_or_default().iter().map(|txn| Committed { txn, is_own }));
-        terms.resize(committed.len(), entry.log_id.leader_id.term);
-        verdicts.push(if txns.is_some() { EntryEffect::Applied } else { EntryEffect::Skipped });
+        let count = opened.count_after(sequence);
+        if let Some(count) = count {
+            sequence += count;
+            committed.extend(opened.txns());
+            terms.resize(committed.len(), entry.log_id.leader_id.term);
+        }
+        verdicts.push(if count.is_some() { EntryEffect::Applied } else { EntryEffect::Skipped });
+    }
+    if let Some(Opened { entry, .. }) = entries.last() {
+        applied = codec::advance_applied(&applied, entry.log_id)?;
     }
     let mut mismatched = false;
     let compare = |txn: usize, head: &Head| {
-        mismatched |= !head.is_outline && checker.compare(head, terms[txn], committed[txn].txn)
+        mismatched |=
+            !head.is_outline && checker.compare(head, terms[txn], committed[txn].txn.checksum)
     };
-    store
-        .apply(view, &committed, codec::encode_applied(&applied), feature_level, compare)
-        .map_err(io::Error::other)?;
+    store.apply(view, &committed, applied, feature_level, compare).map_err(io::Error::other)?;
     faults::crash_point("after-apply");
     if mismatched {
         checker.health.send_modify(|health| _ = health.doubt(health.mismatch));

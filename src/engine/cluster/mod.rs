@@ -52,6 +52,7 @@ mod stall;
 mod succession;
 #[cfg(test)]
 mod tests;
+mod thrift;
 mod witness;
 
 use std::ops::Deref;
@@ -161,6 +162,7 @@ pub(crate) struct Shared {
     promises: Promises,
     succession: Succession,
     retention: Retention,
+    standbys: thrift::Standbys,
     /// Of the tables. The log has its own.
     paces: Paces,
     level_on_disk: Mutex<LevelOnDisk>,
@@ -219,6 +221,7 @@ impl Cluster {
             promises: Promises::default(),
             succession: Succession::default(),
             retention: Retention::default(),
+            standbys: thrift::Standbys::default(),
             paces,
             level_on_disk: Mutex::default(),
             health: watch::Sender::new(Health::after(&before, applied.map_or(0, |id| id.index))),

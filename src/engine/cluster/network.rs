@@ -18,18 +18,17 @@ use openraft::raft::{
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout_at};
 
 use super::codec::{self, LogId, Vote};
 use super::machine::Tables;
 use super::peers::{Link, client};
 use super::stall::Stall;
+use super::thrift::Thrift;
 use super::{Cluster, Member, Types};
 use crate::engine::store::Image;
 use crate::process::clock::uptime;
 use crate::proto::internal as pb;
 
-const NOTICE_DELAY: Duration = Duration::from_millis(2);
 pub(super) const APPEND_STALL_LEASES: u32 = 20;
 /// Long enough for the receiver to flush and install the tables after the last chunk.
 const SNAPSHOT_STALL: Duration = Duration::from_secs(300);
@@ -55,6 +54,7 @@ enum Appending<'a, Requests> {
 pub(super) struct Network {
     cluster: Cluster,
     id: u64,
+    name: Arc<str>,
     address: String,
     is_witness: bool,
     carries_log: bool,
@@ -64,30 +64,13 @@ fn unreachable(why: impl ToString) -> RPCError<Types> {
     Unreachable::new(&std::io::Error::other(why.to_string())).into()
 }
 
-/// A request with no entries only tells of a commit. It waits a moment, and is dropped if another
-/// comes to say the same. That halves the messages of a busy cluster.
-fn without_needless_notices(
-    requests: impl Stream<Item = AppendEntriesRequest<Types>> + Unpin,
-) -> impl Stream<Item = AppendEntriesRequest<Types>> {
-    futures::stream::unfold((requests.fuse(), true), async |(mut requests, is_first)| {
-        let mut request = requests.next().await?;
-        let deadline = Instant::now() + NOTICE_DELAY;
-        while !is_first
-            && request.entries.is_empty()
-            && let Ok(Some(next)) = timeout_at(deadline, requests.next()).await
-        {
-            request = next;
-        }
-        Some((request, (requests, false)))
-    })
-}
-
 impl RaftNetworkFactory<Types> for Cluster {
     type Network = Network;
 
     async fn new_client(&mut self, id: u64, member: &Member) -> Network {
-        let Member { address, is_witness, .. } = member.clone();
-        Network { cluster: self.clone(), id, address, is_witness, carries_log: true }
+        let Member { name, address, is_witness, .. } = member.clone();
+        let name = name.into();
+        Network { cluster: self.clone(), id, name, address, is_witness, carries_log: true }
     }
 
     async fn new_heartbeat_client(&mut self, id: u64, member: &Member) -> Network {
@@ -145,6 +128,7 @@ impl Network {
         let stall = Stall::new(self.cluster.lease() * APPEND_STALL_LEASES);
         let (cluster, id, asked) = (&self.cluster, self.id, Arc::new(Mutex::new(Asked::default())));
         let is_heartbeat = !self.carries_log;
+        let thrift = Thrift::new(cluster.clone(), id, self.name.clone());
         let (asking, noting) = (stall.clone(), asked.clone());
         let encode = move |request: AppendEntriesRequest<Types>| {
             asking.asked();
@@ -154,11 +138,13 @@ impl Network {
             Ok(pb::AppendRequest {
                 stamp: cluster.stamp(),
                 is_heartbeat,
+                are_cards_awaited: !request.entries.is_empty()
+                    && cluster.feeds_awaited_cards(&self.name),
                 ..codec::encode_append(&request)
             })
         };
+        let requests = thrift.clone().pace(requests);
         let feed = async move {
-            let requests = without_needless_notices(requests);
             let requests = requests.take_while(|_| ready(!cluster.gives_way())).map(encode);
             _ = { sender }.send_all(&mut pin!(requests)).await;
         };
@@ -170,7 +156,12 @@ impl Network {
             if let (Some((term, sent)), None) = (asked.unanswered.pop_front(), reply.higher_vote) {
                 cluster.promises.note(id, term, sent);
             }
-            asked.needs = reply.matched.map(|id| id.index + 1).or(asked.needs);
+            // One that is no further has answered a notice.
+            if let Some(matched) = reply.matched
+                && asked.needs.replace(matched.index + 1) != Some(matched.index + 1)
+            {
+                thrift.note_matched(matched.index);
+            }
             cluster.seen.meet(reply.stamp);
             codec::decode_append_reply(reply)
         };

@@ -111,9 +111,7 @@ impl Cluster {
 
     /// The index of the last entry that the tables had applied at `head`.
     pub fn index_of(&self, head: &Head) -> u64 {
-        let applied =
-            codec::decode_applied(&head.applied).ok().and_then(|applied| applied.last_log_id);
-        applied.map_or(0, |id| id.index)
+        codec::last_applied(&head.applied).ok().flatten().map_or(0, |id| id.index)
     }
 
     pub(super) async fn track_other_site(&self, raft: &Raft) -> anyhow::Result<Infallible> {

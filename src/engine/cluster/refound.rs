@@ -107,9 +107,9 @@ impl Cluster {
         let (mut level, mut sequence) = (head.level, head.sequence);
         self.each_unapplied(&codec::decode_applied(&head.applied)?, u64::MAX, |entries| {
             for entry in entries {
-                let txns = entry.txns(sequence).unwrap_or_default();
-                sequence += txns.len() as u64;
-                level += txns.iter().filter(|txn| !txn.system).count() as u64;
+                if let Some(count) = entry.count_after(sequence) {
+                    (sequence, level) = (sequence + count, level + entry.levels());
+                }
             }
             Ok(())
         })

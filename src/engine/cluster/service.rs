@@ -73,6 +73,9 @@ impl Cluster {
     /// `None` ends the stream.
     async fn take_append(&self, request: pb::AppendRequest) -> Option<AppendEntriesRequest<Types>> {
         self.seen.meet(request.stamp);
+        if request.are_cards_awaited {
+            self.note_cards_awaited();
+        }
         if !request.entries.is_empty() {
             self.retention.wait_for_room().await;
             self.log.wait_for_room().await;

@@ -5,24 +5,47 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::history::Recorder;
-use super::run::{self, Builder};
-use super::{Head, Result, Store, Table, View, row_hash};
+use super::run::{Builder, Rank};
+use super::{Batch, Change, Committed, Creations, Head, Result, Store, View};
 use crate::proto::internal as pb;
 
-/// A transaction, and whether this very process computed it on these tables.
-#[derive(Clone, Copy)]
-pub(crate) struct Committed<'a> {
-    pub txn: &'a pb::Txn,
-    pub is_own: bool,
+impl<'a> Committed<'a> {
+    /// An outline only counts their levels.
+    fn creations_for(&self, head: &Head) -> Option<&'a Creations> {
+        self.txn.creations.as_deref().filter(|_| !head.is_outline)
+    }
 }
 
-/// A change, and its place among all that are applied together.
-struct Placed<'a> {
-    prefix: u64,
-    place: usize,
-    change: &'a pb::Change,
-    /// The rules have just read this row and found none, so reading it again would tell nothing.
-    is_known_new: bool,
+/// In order, and marked as new only where this node relies on that.
+///
+/// Its own rules have just read such a row and found none. Creations are checked by the active alone,
+/// since a node that had one of their rows would have had another checksum before them.
+fn changes_of<'a>(txns: &[Committed<'a>], head: &Head) -> Vec<Change<'a>> {
+    let count =
+        |it: &Committed| it.creations_for(head).map_or(0, Creations::row_count) + it.changes.len();
+    let mut all = Vec::with_capacity(txns.iter().map(count).sum());
+    for txn in txns {
+        all.extend(txn.changes.iter().map(|it| Change { is_new: it.is_new && txn.is_own, ..*it }));
+        if let Some(creations) = txn.creations_for(head) {
+            let rows = creations.rows();
+            all.extend(rows.map(|(key, value)| Change { key, value: Some(value), is_new: true }));
+        }
+    }
+    all
+}
+
+/// The places of the changes, by key and then in order.
+fn sorted(changes: &[Change]) -> Vec<Rank> {
+    let ranked = |(place, change): (usize, &Change)| Rank::of(change.key).at(place);
+    let mut ranks = Vec::from_iter(changes.iter().enumerate().map(ranked));
+    // This sort makes use of runs that are in order already.
+    ranks.sort();
+    for alike in ranks.chunk_by_mut(|a, b| !a.is_whole() && a.is_like(*b)) {
+        if alike.len() > 1 {
+            alike.sort_by_key(|rank| changes[rank.place()].key);
+        }
+    }
+    ranks
 }
 
 impl Store {
@@ -38,66 +61,48 @@ impl Store {
         mut applied: impl FnMut(usize, &Head),
     ) -> Result<()> {
         debug_assert!(Arc::ptr_eq(view.head(), &self.head()));
-        let changes =
-            txns.iter().flat_map(|it| it.txn.changes.iter().map(|change| (change, it.is_own)));
-        let mut sorted = Vec::with_capacity(txns.iter().map(|it| it.txn.changes.len()).sum());
-        sorted.extend(changes.enumerate().map(|(place, (change, is_own))| Placed {
-            prefix: run::prefix(&change.key),
-            place,
-            change,
-            is_known_new: is_own && change.is_new,
-        }));
-        sorted.sort_unstable_by(|a, b| {
-            a.prefix
-                .cmp(&b.prefix)
-                .then_with(|| (&a.change.key[..], a.place).cmp(&(&b.change.key[..], b.place)))
-        });
-        let rows = Vec::from_iter(
-            sorted.chunk_by(|a, b| a.prefix == b.prefix && a.change.key == b.change.key),
-        );
+        let changes = changes_of(txns, view.head());
+        let (ranks, change) = (sorted(&changes), |rank: &Rank| &changes[rank.place()]);
+        let is_same_row =
+            |a: &Rank, b: &Rank| a.is_like(*b) && (a.is_whole() || change(a).key == change(b).key);
+        let rows = || ranks.chunk_by(is_same_row);
 
-        // What each change adds to its table's count and checksum, by this node's own rows.
-        let unknown = rows.iter().filter(|row| !row[0].is_known_new).map(|row| &*row[0].change.key);
-        let old_values = view.get_all(&Vec::from_iter(unknown))?;
+        // What each change replaces, by this node's own rows.
+        let unknown = rows().map(|row| change(&row[0])).filter(|first| !first.is_new);
+        let old_values = view.get_all(&Vec::from_iter(unknown.map(|first| first.key)))?;
         let mut old_values = old_values.iter().map(Option::as_deref);
-        let (mut differences, mut befores) = (vec![(0, 0); sorted.len()], vec![None; sorted.len()]);
-        let mut bytes = 0;
-        for row in &rows {
-            let key = &row[0].change.key;
-            let tally =
-                |value: Option<&[u8]>| value.map_or((0u64, 0), |value| (1, row_hash(key, value)));
-            let mut old = if row[0].is_known_new { None } else { old_values.next().flatten() };
-            let mut before = tally(old);
-            for Placed { place, change, .. } in *row {
-                let after = tally(change.value.as_deref());
-                differences[*place] =
-                    (after.0.wrapping_sub(before.0), after.1.wrapping_sub(before.1));
-                befores[*place] = std::mem::replace(&mut old, change.value.as_deref());
-                before = after;
+        let (mut befores, mut count, mut bytes) = (vec![None; changes.len()], 0, 0);
+        for row in rows() {
+            let first = change(&row[0]);
+            let mut value = if first.is_new { None } else { old_values.next().flatten() };
+            for rank in row {
+                befores[rank.place()] = std::mem::replace(&mut value, change(rank).value);
             }
-            bytes += key.len() + old.map_or(0, <[u8]>::len);
+            (count, bytes) = (count + 1, bytes + Builder::room_for(first.key, value));
         }
 
         let mut head = Head { applied: log_position, ..Head::clone(view.head()) };
         head.feature_level = head.feature_level.max(feature_level);
-        let (mut history, mut first) = (Recorder::default(), 0);
-        for (number, Committed { txn, .. }) in txns.iter().enumerate() {
-            for (change, (rows, checksum)) in txn.changes.iter().zip(&differences[first..]) {
-                head.tallies.add_to(Table::of(&change.key), *rows, *checksum);
+        let (mut history, mut befores) = (Recorder::default(), &befores[..]);
+        for (number, committed @ Committed { txn, changes, .. }) in txns.iter().enumerate() {
+            for (change, before) in changes.iter().zip(befores) {
+                head.tallies.change(change.key, *before, change.value);
             }
-            head.sequence += 1;
-            head.level += u64::from(!txn.system);
+            let creations = committed.creations_for(&head);
+            creations.inspect(|creations| creations.add_to(&mut head.tallies));
+            head.sequence += txn.count();
+            head.level += if txn.system { 0 } else { txn.count() };
             if !head.is_outline {
-                history.record(txn, &befores[first..], &head);
+                history.record(committed, befores, &head);
             }
-            first += txn.changes.len();
+            befores = &befores[changes.len() + creations.map_or(0, Creations::row_count)..];
             applied(number, &head);
         }
 
-        let mut run = Builder::new(rows.len() + history.records(), bytes + history.bytes());
+        let mut run = Builder::new(count + history.records(), bytes + history.room());
         history.write(&mut run);
-        for pb::Change { key, value, .. } in rows.iter().map(|row| row[row.len() - 1].change) {
-            run.push(key, value.as_deref());
+        for last in rows().map(|row| change(&row[row.len() - 1])) {
+            run.push(last.key, last.value);
         }
         self.add(run.finish(), Some(head))
     }
@@ -113,13 +118,7 @@ impl Store {
 
     /// Applies changes that come from no log, and make no level.
     pub fn apply_directly(&self, changes: Vec<pb::Change>, log_position: Bytes) -> Result<()> {
-        let txn = pb::Txn { changes, system: true, ..Default::default() };
-        self.apply(
-            &self.view(),
-            &[Committed { txn: &txn, is_own: false }],
-            log_position,
-            1,
-            |_, _| {},
-        )
+        let batch = Batch::of_changes(&changes);
+        self.apply(&self.view(), &Vec::from_iter(batch.txns(false)), log_position, 1, |_, _| {})
     }
 }

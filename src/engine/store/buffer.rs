@@ -22,13 +22,13 @@ const MERGE_BYTES_MAX: usize = 10 << 20;
 /// What a row takes in a run, at about the least.
 const ROW_BYTES: usize = 48;
 /// RocksDB slows no ingestion down, however far its compactions are behind.
-const UNCOMPACTED_FILES_MAX: u64 = 12;
+const UNCOMPACTED_FILES_MAX: u64 = 16;
 const COMPACTION_CHECK: Duration = Duration::from_millis(20);
 
 /// How many of `runs` stay as they are when `new` comes after them.
 fn unmerged(runs: &[Arc<Run>], new: &Run) -> usize {
-    let (mut kept, mut newer) = (runs.len(), new.memory_bytes());
-    for (place, bytes) in runs.iter().map(|run| run.memory_bytes()).enumerate().rev() {
+    let (mut kept, mut newer) = (runs.len(), new.own_bytes());
+    for (place, bytes) in runs.iter().map(|run| run.own_bytes()).enumerate().rev() {
         if bytes + newer > MERGE_BYTES_MAX {
             break;
         }
@@ -47,12 +47,24 @@ fn background_errors(layers: &Layers) -> Result<u64> {
 impl Store {
     /// Lays a run over the tables, and with it a new head if there is one.
     pub(super) fn add(&self, run: Run, head: Option<Head>) -> Result<()> {
+        self.add_if(|_| true, run, head)
+    }
+
+    /// For a run that was computed on `view` beside the state machine, which may since have replaced the tables.
+    pub(super) fn add_beside(&self, view: &View, run: Run) -> Result<()> {
+        self.add_if(|now| now.generation() == view.generation(), run, None)
+    }
+
+    fn add_if(&self, is_due: impl Fn(&View) -> bool, run: Run, head: Option<Head>) -> Result<()> {
         let (flushes, limit) = (&self.0.flushes, self.0.buffer_bytes);
         let mut state = flushes.state.lock();
         while state.flushing.is_some() && memory_bytes(&self.view().layers.runs) >= 2 * limit {
             off_the_runtime(|| flushes.flush_ended.wait(&mut state));
         }
         state.check()?;
+        if !is_due(&self.view()) {
+            return Ok(());
+        }
         let mut layers = Layers::clone(&self.view().layers);
         let sealed = state.flushing.unwrap_or(0);
         if !run.is_empty() {

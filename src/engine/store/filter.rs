@@ -20,6 +20,26 @@ impl<'a> Sought<'a> {
     pub fn new(key: &'a [u8]) -> Self {
         Self { key, hash: xxh3_64(key) }
     }
+
+    /// One of so many, by bits that have next to no say in a filter.
+    pub fn shard(self, shards: usize) -> usize {
+        (self.hash >> 32) as usize % shards
+    }
+}
+
+/// Which of so many words, and which bits of it. The history's index is stored by this.
+#[inline]
+fn word_and_bits(Sought { hash, .. }: Sought, words: usize) -> (usize, u64) {
+    let bits =
+        [0, 6, 12, 18, 24].into_iter().fold(0, |bits, shift| bits | 1 << (hash >> shift & 63));
+    ((((hash >> 32) * words as u64) >> 32) as usize, bits)
+}
+
+/// [`Filter::may_have`] for one that has been [encoded](Filter::encode).
+pub(super) fn encoded_may_have(encoded: &[u8], key: Sought) -> bool {
+    let words = encoded.as_chunks().0;
+    let (word, bits) = word_and_bits(key, words.len());
+    words.get(word).is_none_or(|word| u64::from_le_bytes(*word) & bits == bits)
 }
 
 /// One thread at a time may add to it while others ask. They learn of what was added through a lock.
@@ -34,22 +54,19 @@ impl Filter {
         size_of_val(&*self.0)
     }
 
-    #[inline]
-    fn word_and_bits(&self, Sought { hash, .. }: Sought) -> (&AtomicU64, u64) {
-        let bits =
-            [0, 6, 12, 18, 24].into_iter().fold(0, |bits, shift| bits | 1 << (hash >> shift & 63));
-        (&self.0[(((hash >> 32) * self.0.len() as u64) >> 32) as usize], bits)
+    pub fn encode(&self) -> Vec<u8> {
+        self.0.iter().flat_map(|word| word.load(Relaxed).to_le_bytes()).collect()
     }
 
     #[inline]
     pub fn add(&self, key: Sought) {
-        let (word, bits) = self.word_and_bits(key);
-        word.store(word.load(Relaxed) | bits, Relaxed);
+        let (word, bits) = word_and_bits(key, self.0.len());
+        self.0[word].store(self.0[word].load(Relaxed) | bits, Relaxed);
     }
 
     #[inline]
     pub fn may_have(&self, key: Sought) -> bool {
-        let (word, bits) = self.word_and_bits(key);
-        word.load(Relaxed) & bits == bits
+        let (word, bits) = word_and_bits(key, self.0.len());
+        self.0[word].load(Relaxed) & bits == bits
     }
 }

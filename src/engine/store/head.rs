@@ -120,7 +120,7 @@ impl Tallies {
         }
     }
 
-    pub(super) fn add_to(&mut self, table: Table, rows: u64, checksum: u64) {
+    pub fn add_to(&mut self, table: Table, rows: u64, checksum: u64) {
         self.add_tally(Tally { table, rows, checksum });
     }
 

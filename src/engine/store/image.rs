@@ -7,7 +7,9 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::Stream;
+use prost::encoding;
 use rocksdb::{DB, IngestExternalFileOptions, SstFileWriter};
 use tempfile::TempDir;
 
@@ -20,6 +22,7 @@ use crate::proto::internal::ImageChunk;
 
 const CHUNK_BYTES: usize = 256 << 10;
 const FILE_BYTES: u64 = 64 << 20;
+const PACKED_FROM_LEVEL: u32 = 2;
 const FIRST_KEY: [u8; 1] = [history::PREFIX];
 
 fn add_up(key: &[u8], value: &[u8], tallies: &mut Tallies, history_checksum: &mut u64) {
@@ -35,6 +38,24 @@ fn check(found: &Tallies, head: &Head) -> Result<()> {
         return Ok(());
     }
     Err(Error::Damaged(format!("the rows at level {} do not match their checksum", head.level)))
+}
+
+impl ImageChunk {
+    fn is_empty(&self) -> bool {
+        self.keys.is_empty() && self.rows.is_empty()
+    }
+
+    fn each_row(&self, mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+        fn part<'a>(packed: &mut &'a [u8]) -> Result<&'a [u8]> {
+            let length = encoding::decode_varint(packed)? as usize;
+            packed.split_off(..length).ok_or_else(|| Error::Damaged("a row is cut short".into()))
+        }
+        let mut packed = &*self.rows;
+        while !packed.is_empty() {
+            visit(part(&mut packed)?, part(&mut packed)?)?;
+        }
+        self.keys.iter().zip(&self.values).try_for_each(|(key, value)| visit(key, value))
+    }
 }
 
 /// A view's chunks. Each may wait for the disk.
@@ -79,7 +100,8 @@ impl Image {
         if from == self.keys.start {
             chunk.head = head.encode().into();
         }
-        let mut bytes = 0;
+        let (mut bytes, is_packed) = (0, head.feature_level >= PACKED_FROM_LEVEL);
+        let mut packed = Vec::with_capacity(if is_packed { CHUNK_BYTES * 5 / 4 } else { 0 });
         self.view.visit(from, &self.keys.end, |key, value| {
             if bytes >= CHUNK_BYTES {
                 self.from = Some(key.into());
@@ -87,14 +109,20 @@ impl Image {
             }
             bytes += key.len() + value.len();
             add_up(key, value, &mut self.tallies, &mut chunk.history_checksum);
-            chunk.keys.push(key.to_vec().into());
-            chunk.values.push(value.to_vec().into());
+            for (part, apart) in [(key, &mut chunk.keys), (value, &mut chunk.values)] {
+                if is_packed {
+                    encoding::encode_varint(part.len() as u64, &mut packed);
+                    packed.extend_from_slice(part);
+                } else {
+                    apart.push(Bytes::copy_from_slice(part));
+                }
+            }
             Ok(true)
         })?;
         if self.from.is_none() {
             self.view.noting(check(&self.tallies, head))?;
         }
-        Ok(chunk)
+        Ok(ImageChunk { rows: packed.into(), ..chunk })
     }
 }
 
@@ -153,7 +181,7 @@ impl Store {
 
         let mut tallies = Tallies::default();
         let mut chunks =
-            chunks.filter(|chunk| !matches!(chunk, Ok(chunk) if chunk.keys.is_empty())).peekable();
+            chunks.filter(|chunk| !matches!(chunk, Ok(chunk) if chunk.is_empty())).peekable();
         let mut files = 0;
         while chunks.peek().is_some() {
             files += 1;
@@ -164,10 +192,10 @@ impl Store {
                 && let Some(chunk) = chunks.next().transpose()?
             {
                 let mut history_checksum = 0;
-                for (key, value) in chunk.keys.iter().zip(&chunk.values) {
+                chunk.each_row(|key, value| {
                     add_up(key, value, &mut tallies, &mut history_checksum);
-                    file.put(key, value)?;
-                }
+                    Ok(file.put(key, value)?)
+                })?;
                 if history_checksum != chunk.history_checksum {
                     return Err(Error::Damaged("the history does not match its checksum".into()));
                 }

@@ -12,7 +12,10 @@
 
 mod apply;
 pub(crate) mod backup;
+mod batch;
 mod buffer;
+mod creations;
+mod fields;
 mod filter;
 mod flushes;
 mod folder;
@@ -37,7 +40,8 @@ use bytes::Bytes;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::Semaphore;
 
-pub(crate) use apply::Committed;
+pub(crate) use batch::{Batch, Change, Committed};
+pub(crate) use creations::{Creations, NewRow, NumberKey};
 pub(crate) use folder::{Folder, create_durably, rename_durably, replace};
 pub(crate) use head::{Head, Table, Tallies, row_hash};
 pub(crate) use history::{HistoryPosition, HistorySize, KeyPattern, Undo};

@@ -1,6 +1,5 @@
 //! A sorted run of changes in memory, which never changes once it is built.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,61 +7,150 @@ use bytes::Bytes;
 
 use super::filter::{Filter, Sought};
 
-/// The first eight bytes, by which most keys can be ordered without looking further.
-pub(super) fn prefix(key: &[u8]) -> u64 {
-    if let Some(start) = key.first_chunk() {
-        return u64::from_be_bytes(*start);
+/// A value of this size is kept apart, so that a merge need not copy it.
+const LARGE_BYTES: usize = 512;
+const RANKED_BYTES: usize = 9;
+
+/// The start of a key and its length, by which most keys can be ordered without looking further, and
+/// then a place.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank(u128);
+
+impl Rank {
+    const PLACE_BITS: u32 = 48;
+    /// After that of every key.
+    const END: Self = Self(u128::MAX);
+
+    #[inline]
+    pub fn of(key: &[u8]) -> Self {
+        let (eight, ninth) = start_of(key);
+        Self::new(eight, ninth, key.len())
     }
-    let mut start = [0; 8];
-    start[..key.len()].copy_from_slice(key);
-    u64::from_be_bytes(start)
+
+    fn new(eight: u64, ninth: u8, length: usize) -> Self {
+        let rest = u64::from(ninth) << 8 | length.min(RANKED_BYTES + 1) as u64;
+        Self(u128::from(eight) << 64 | u128::from(rest << Self::PLACE_BITS))
+    }
+
+    pub fn at(self, place: usize) -> Self {
+        Self(self.0 | place as u128)
+    }
+
+    pub fn place(self) -> usize {
+        (self.0 & ((1 << Self::PLACE_BITS) - 1)) as usize
+    }
+
+    /// Whether it has all of its key.
+    pub fn is_whole(self) -> bool {
+        usize::from((self.0 >> Self::PLACE_BITS) as u8) <= RANKED_BYTES
+    }
+
+    /// Whether they differ in their places alone.
+    pub fn is_like(self, other: Self) -> bool {
+        (self.0 ^ other.0) >> Self::PLACE_BITS == 0
+    }
+}
+
+/// Padded with zeros.
+#[inline]
+fn start_of(key: &[u8]) -> (u64, u8) {
+    if let Some((eight, rest)) = key.split_first_chunk() {
+        return (u64::from_be_bytes(*eight), rest.first().copied().unwrap_or(0));
+    }
+    let mut eight = [0; 8];
+    eight[..key.len()].copy_from_slice(key);
+    (u64::from_be_bytes(eight), 0)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Deletion,
+    /// The value follows the key, up to the next slot's key.
+    Small,
+    /// Its place among the large values follows the key.
+    Large,
 }
 
 #[derive(Clone, Copy)]
 struct Slot {
-    prefix: u64,
-    /// Of the key. The value follows it, up to the next slot's key.
+    eight: u64,
+    /// Of the key.
     start: u32,
     key_length: u16,
-    is_deletion: bool,
+    ninth: u8,
+    kind: Kind,
+}
+
+impl Slot {
+    fn rank(&self) -> Rank {
+        Rank::new(self.eight, self.ninth, self.key_length.into())
+    }
 }
 
 pub(super) struct Run {
-    bytes: Bytes,
-    slots: Vec<Slot>,
-    filter: Filter,
-}
-
-pub(super) struct Builder {
     bytes: Vec<u8>,
     slots: Vec<Slot>,
+    large: Vec<Bytes>,
+    large_bytes: usize,
     filter: Filter,
 }
 
+pub(super) struct Builder(Run);
+
 impl Builder {
-    /// For at most this much.
-    pub fn new(rows: usize, bytes: usize) -> Self {
-        let filter = Filter::new(rows);
-        Self { bytes: Vec::with_capacity(bytes), slots: Vec::with_capacity(rows), filter }
+    /// For at most so many rows, which need so much [room](Self::room_for).
+    pub fn new(rows: usize, room: usize) -> Self {
+        let (bytes, slots) = (Vec::with_capacity(room), Vec::with_capacity(rows));
+        Self(Run { bytes, slots, large: Vec::new(), large_bytes: 0, filter: Filter::new(rows) })
+    }
+
+    pub fn room_for(key: &[u8], value: Option<&[u8]>) -> usize {
+        let length = value.map_or(0, <[u8]>::len);
+        key.len() + if length < LARGE_BYTES { length } else { size_of::<usize>() }
     }
 
     /// Keys must ascend. With no value, the row is deleted.
+    #[inline]
     pub fn push(&mut self, key: &[u8], value: Option<&[u8]>) {
-        let start = self.bytes.len().try_into().expect("a run is smaller than the buffer");
+        match value {
+            None => self.push_as(Kind::Deletion, key, &[]),
+            Some(value) if value.len() < LARGE_BYTES => self.push_as(Kind::Small, key, value),
+            Some(value) => self.push_large(key, Bytes::copy_from_slice(value)),
+        }
+    }
+
+    fn push_large(&mut self, key: &[u8], value: Bytes) {
+        self.push_as(Kind::Large, key, &self.0.large.len().to_ne_bytes());
+        self.0.large_bytes += value.len() + size_of::<Bytes>();
+        self.0.large.push(value);
+    }
+
+    #[inline]
+    fn push_as(&mut self, kind: Kind, key: &[u8], rest: &[u8]) {
+        let (eight, ninth) = start_of(key);
         let key_length = key.len().try_into().expect("keys are short");
-        self.slots.push(Slot {
-            prefix: prefix(key),
-            start,
-            key_length,
-            is_deletion: value.is_none(),
-        });
-        self.bytes.extend_from_slice(key);
-        self.bytes.extend_from_slice(value.unwrap_or_default());
-        self.filter.add(Sought::new(key));
+        self.push_slot(Slot { eight, start: 0, key_length, ninth, kind }, key);
+        self.0.bytes.extend_from_slice(key);
+        self.0.bytes.extend_from_slice(rest);
+    }
+
+    #[inline]
+    fn push_slot(&mut self, slot: Slot, key: &[u8]) {
+        let start = self.0.bytes.len().try_into().expect("a run is smaller than the buffer");
+        self.0.slots.push(Slot { start, ..slot });
+        self.0.filter.add(Sought::new(key));
+    }
+
+    fn copy(&mut self, row: Row) {
+        if let Some(value) = row.large() {
+            return self.push_large(row.key(), value.clone());
+        }
+        self.push_slot(*row.slot(), row.key());
+        self.0.bytes.extend_from_slice(row.stored());
     }
 
     pub fn finish(self) -> Run {
-        Run { bytes: self.bytes.into(), slots: self.slots, filter: self.filter }
+        self.0
     }
 }
 
@@ -71,7 +159,7 @@ impl Run {
     pub fn merge(runs: &[&Self]) -> Self {
         let rows = runs.iter().map(|run| run.slots.len()).sum();
         let mut merged = Builder::new(rows, runs.iter().map(|run| run.bytes.len()).sum());
-        Merged::all(runs.iter().copied()).for_each(|row| merged.push(row.key(), row.value()));
+        Merged::all(runs.iter().copied()).for_each(|row| merged.copy(row));
         merged.finish()
     }
 
@@ -83,8 +171,13 @@ impl Run {
         self.slots.is_empty()
     }
 
-    pub fn memory_bytes(&self) -> usize {
+    /// What a merge has to copy.
+    pub fn own_bytes(&self) -> usize {
         self.bytes.len() + self.slots.capacity() * size_of::<Slot>() + self.filter.bytes()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.own_bytes() + self.large_bytes
     }
 
     fn key(&self, slot: &Slot) -> &[u8] {
@@ -93,9 +186,9 @@ impl Run {
 
     /// How many rows come before `key`.
     fn place(&self, key: &[u8]) -> usize {
-        let prefix = prefix(key);
+        let rank = Rank::of(key);
         self.slots.partition_point(|slot| {
-            slot.prefix.cmp(&prefix).then_with(|| self.key(slot).cmp(key)).is_lt()
+            slot.rank() < rank || (!rank.is_whole() && slot.rank() == rank && self.key(slot) < key)
         })
     }
 
@@ -115,90 +208,111 @@ pub(super) struct Row<'a> {
 }
 
 impl<'a> Row<'a> {
-    pub fn key(self) -> &'a [u8] {
-        self.run.key(&self.run.slots[self.place])
+    fn slot(self) -> &'a Slot {
+        &self.run.slots[self.place]
     }
 
-    fn value_range(self) -> Option<Range<usize>> {
-        let (Run { bytes, slots, .. }, slot) = (self.run, self.run.slots[self.place]);
+    pub fn key(self) -> &'a [u8] {
+        self.run.key(self.slot())
+    }
+
+    /// The key, and what follows it.
+    fn stored(self) -> &'a [u8] {
+        let Run { bytes, slots, .. } = self.run;
         let end = slots.get(self.place + 1).map_or(bytes.len(), |next| next.start as usize);
-        (!slot.is_deletion).then_some(slot.start as usize + usize::from(slot.key_length)..end)
+        &bytes[self.slot().start as usize..end]
+    }
+
+    fn large(self) -> Option<&'a Bytes> {
+        let place = (self.slot().kind == Kind::Large).then(|| self.stored().last_chunk())??;
+        Some(&self.run.large[usize::from_ne_bytes(*place)])
     }
 
     pub fn value(self) -> Option<&'a [u8]> {
-        Some(&self.run.bytes[self.value_range()?])
+        match self.slot().kind {
+            Kind::Small => Some(&self.stored()[self.slot().key_length.into()..]),
+            _ => self.large().map(|value| &**value),
+        }
     }
 
-    /// A copy, which keeps no run alive.
+    /// It keeps no run alive.
     pub fn owned_value(self) -> Option<Bytes> {
-        self.value().map(Bytes::copy_from_slice)
+        self.large().cloned().or_else(|| self.value().map(Bytes::copy_from_slice))
     }
-}
-
-struct Cursor<'a> {
-    next: Row<'a>,
-    prefix: u64,
-    end: usize,
 }
 
 /// The rows of several runs in order, with only the newest for each key.
-pub(super) struct Merged<'a>(Vec<Cursor<'a>>);
+pub(super) struct Merged<'a> {
+    /// What is left of each run, the newest first.
+    parts: Vec<(&'a Run, Range<usize>)>,
+    /// Of each part's first row, at that part's place.
+    ranks: Vec<Rank>,
+}
 
 impl<'a> Merged<'a> {
     /// `runs` are ordered from the oldest.
-    pub fn all(runs: impl Iterator<Item = &'a Run>) -> Self {
+    pub fn all(runs: impl DoubleEndedIterator<Item = &'a Run>) -> Self {
         Self::of(runs.map(|run| (run, 0..run.slots.len())))
     }
 
-    pub fn between(runs: impl Iterator<Item = &'a Run>, from: &[u8], until: &[u8]) -> Self {
+    pub fn between(
+        runs: impl DoubleEndedIterator<Item = &'a Run>,
+        from: &[u8],
+        until: &[u8],
+    ) -> Self {
         Self::of(runs.map(|run| (run, run.place(from)..run.place(until))))
     }
 
-    fn of(parts: impl Iterator<Item = (&'a Run, Range<usize>)>) -> Self {
-        let cursor = |(run, places): (&'a Run, Range<usize>)| Cursor {
-            next: Row { run, place: places.start },
-            prefix: run.slots[places.start].prefix,
-            end: places.end,
-        };
-        Self(parts.filter(|(_, places)| !places.is_empty()).map(cursor).collect())
+    fn of(parts: impl DoubleEndedIterator<Item = (&'a Run, Range<usize>)>) -> Self {
+        let parts = Vec::from_iter(parts.rev().filter(|(_, places)| !places.is_empty()));
+        let mut merged = Self { parts, ranks: Vec::new() };
+        merged.ranks = (0..merged.parts.len()).map(|part| merged.rank(part)).collect();
+        merged
     }
 
-    /// Says whether that cursor is still there.
-    fn advance(&mut self, which: usize) -> bool {
-        let Cursor { next, prefix, end } = &mut self.0[which];
-        next.place += 1;
-        if next.place == *end {
-            self.0.remove(which);
-            return false;
+    fn first(&self, part: usize) -> Row<'a> {
+        Row { run: self.parts[part].0, place: self.parts[part].1.start }
+    }
+
+    #[inline]
+    fn rank(&self, part: usize) -> Rank {
+        match self.parts[part].1.is_empty() {
+            true => Rank::END,
+            false => self.first(part).slot().rank().at(part),
         }
-        *prefix = next.run.slots[next.place].prefix;
-        true
+    }
+
+    #[inline]
+    fn advance(&mut self, part: usize) {
+        self.parts[part].1.start += 1;
+        self.ranks[part] = self.rank(part);
+    }
+
+    /// For when several parts may have the lowest key.
+    fn next_among_alike(&mut self, lowest: Rank) -> Option<Row<'a>> {
+        let parts = lowest.place()..self.parts.len();
+        let alike = parts.clone().filter(|part| self.ranks[*part].is_like(lowest));
+        let row = alike.map(|part| self.first(part)).min_by_key(|row| row.key())?;
+        for part in parts {
+            if self.ranks[part].is_like(lowest) && self.first(part).key() == row.key() {
+                self.advance(part);
+            }
+        }
+        Some(row)
     }
 }
 
 impl<'a> Iterator for Merged<'a> {
     type Item = Row<'a>;
 
+    #[inline]
     fn next(&mut self) -> Option<Row<'a>> {
-        let lowest = self.0.iter().map(|cursor| cursor.prefix).min()?;
-        let mut best: Option<usize> = None;
-        let mut which = 0;
-        while let Some(cursor) = self.0.get(which) {
-            if cursor.prefix == lowest {
-                match best.map(|best| (best, cursor.next.key().cmp(self.0[best].next.key()))) {
-                    Some((_, Ordering::Greater)) => {}
-                    // The older row is hidden for good, whether or not this key is the lowest.
-                    Some((older, Ordering::Equal)) => {
-                        which -= usize::from(!self.advance(older));
-                        best = Some(which);
-                    }
-                    _ => best = Some(which),
-                }
-            }
-            which += 1;
+        let lowest = self.ranks.iter().copied().min().filter(|rank| *rank != Rank::END)?;
+        if self.ranks.iter().filter(|rank| rank.is_like(lowest)).count() > 1 {
+            return self.next_among_alike(lowest);
         }
-        let row = self.0[best?].next;
-        self.advance(best?);
+        let row = self.first(lowest.place());
+        self.advance(lowest.place());
         Some(row)
     }
 }

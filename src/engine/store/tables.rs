@@ -175,7 +175,9 @@ fn options(cache: &Cache) -> Options {
     options.set_block_based_table_factory(&blocks);
     options.set_compression_type(DBCompressionType::Snappy);
     options.set_target_file_size_base(16 << 20);
-    options.set_max_bytes_for_level_base(128 << 20);
+    // Each of these files has keys from all over the tables, so a compaction rewrites a whole level.
+    options.set_level_zero_file_num_compaction_trigger(8);
+    options.set_max_bytes_for_level_base(256 << 20);
     // With every file open, the tables can still be backed up after their folder has been deleted.
     options.set_max_open_files(-1);
     options.set_log_level(LogLevel::Warn);

@@ -7,11 +7,11 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::proto::internal::{Change, Txn};
+use crate::proto::internal::Change;
 
-/// Many share their first eight bytes, and some are the start of others.
+/// Many share their first nine bytes, and some are the start of others.
 fn key(random: &mut StdRng) -> Vec<u8> {
-    let rest = Vec::from_iter((0..random.random_range(0..10)).map(|_| random.random_range(0..2)));
+    let rest = Vec::from_iter((0..random.random_range(0..12)).map(|_| random.random_range(0..2)));
     Table::data(random.random_range(0..2)).key(&rest)
 }
 
@@ -48,7 +48,7 @@ fn every_view_stays_what_a_map_was_at_its_moment() {
             let change = |_| {
                 let value = random
                     .random_bool(0.7)
-                    .then(|| vec![random.random(); random.random_range(0..60)]);
+                    .then(|| vec![random.random(); [0, 9, 40, 40, 600][random.random_range(0..5)]]);
                 Change { key: key(&mut random).into(), value: value.map(Into::into), is_new: false }
             };
             let changes = Vec::from_iter((0..1 << (step % 7)).map(change));
@@ -89,10 +89,10 @@ fn rows_are_counted_right_when_the_cache_has_neither_their_blocks_nor_their_filt
     store.apply_directly(numbered((0..60_000).map(|it| it * 64)), Bytes::new()).unwrap();
     store.flush().unwrap();
     for start in (0..60_000).step_by(500) {
-        let txn =
-            Txn { changes: numbered((start..start + 500).map(|it| it * 64 + 1)), ..Txn::default() };
-        let committed = Committed { txn: &txn, is_own: false };
-        store.apply(&store.view().on_runtime(), &[committed], Bytes::new(), 1, |_, _| {}).unwrap();
+        let changes = numbered((start..start + 500).map(|it| it * 64 + 1));
+        let batch = Batch::of_changes(&changes);
+        let txns = Vec::from_iter(batch.txns(false));
+        store.apply(&store.view().on_runtime(), &txns, Bytes::new(), 1, |_, _| {}).unwrap();
     }
     assert_eq!(Image::verify(store.view()).unwrap().tallies.rows(Table::data(0)), 120_000);
     store.flush().unwrap();

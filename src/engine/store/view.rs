@@ -91,6 +91,11 @@ impl View {
         &self.layers.head
     }
 
+    /// It rises whenever the tables are replaced whole.
+    pub(super) fn generation(&self) -> u64 {
+        self.layers.disk.borrow_owner().number
+    }
+
     /// One of RocksDB's own figures, by its name after `rocksdb.`.
     pub fn figure(&self, name: &str) -> Option<u64> {
         self.layers.disk.borrow_owner().db.property_int_value(&*format!("rocksdb.{name}")).ok()?
@@ -110,7 +115,14 @@ impl View {
 
     fn in_memory(&self, key: &[u8]) -> Option<Row<'_>> {
         let sought = Sought::new(key);
-        self.layers.filters.iter().find(|filter| filter.may_have(sought))?;
+        self.may_have_in_memory(sought).then(|| self.in_runs(sought))?
+    }
+
+    fn may_have_in_memory(&self, sought: Sought) -> bool {
+        self.layers.filters.iter().fold(false, |may, filter| may | filter.may_have(sought))
+    }
+
+    fn in_runs(&self, sought: Sought) -> Option<Row<'_>> {
         self.layers.runs.iter().rev().find_map(|run| run.get(sought))
     }
 
@@ -146,8 +158,7 @@ impl View {
         options.fill_cache(false);
         let mut below = disk.borrow_owner().db.raw_iterator_opt(options);
         below.seek(from);
-        let above = Merged::between(self.layers.runs.iter().map(|run| &**run), from, until);
-        for newer in above.map(Some).chain([None]) {
+        for newer in self.buffered(from, until).map(Some).chain([None]) {
             while let Some((key, value)) = below.item() {
                 match newer.map_or(Ordering::Less, |newer| key.cmp(newer.key())) {
                     Ordering::Greater => break,
@@ -167,13 +178,23 @@ impl View {
         Ok(())
     }
 
+    /// The changes in that range that have not been flushed.
+    pub(super) fn buffered(&self, from: &[u8], until: &[u8]) -> Merged<'_> {
+        Merged::between(self.layers.runs.iter().map(|run| &**run), from, until)
+    }
+
     /// The values of ascending keys. Together they are found faster than one by one.
-    pub(super) fn get_all(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>> {
+    pub fn get_all(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>> {
         // Confined to the cache, RocksDB's MultiGet still reads files, and can report an absent row as empty.
         if self.is_on_runtime {
             return keys.iter().map(|key| self.get(key)).collect();
         }
-        let found = Vec::from_iter(keys.iter().map(|key| self.in_memory(key)));
+        // In steps with no branches, so that the processor waits for many filters' words at once.
+        let sought = Vec::from_iter(keys.iter().map(|key| Sought::new(key)));
+        let may_have = Vec::from_iter(sought.iter().map(|it| self.may_have_in_memory(*it)));
+        let found =
+            sought.into_iter().zip(may_have).map(|(it, may)| may.then(|| self.in_runs(it))?);
+        let found = Vec::from_iter(found);
         let missing =
             || keys.iter().zip(&found).filter(|(_, row)| row.is_none()).map(|(key, _)| *key);
         let mut below = Vec::new();
@@ -227,7 +248,7 @@ impl Read for View {
             iterator: None,
             has_ended: false,
         };
-        let above = Merged::between(self.layers.runs.iter().map(|run| &**run), from, until);
+        let above = self.buffered(from, until);
         merge(below, above.map(|row| (Bytes::copy_from_slice(row.key()), row.owned_value())))
     }
 }

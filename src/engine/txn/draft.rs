@@ -54,6 +54,12 @@ impl Changes {
         self.excused_bytes = self.carried_bytes();
     }
 
+    /// Whether it leaves any provisioned data other than it was.
+    pub fn changes_data(&self) -> bool {
+        let mut data = self.rows.range(Key::bounds(&Table::DATA.start, &Table::DATA.end));
+        data.any(|(_, slot)| slot.before != slot.after)
+    }
+
     fn is_oversized(&self) -> bool {
         self.written_bytes > WRITTEN_BYTES_MAX + self.excused_bytes
             || self.carried_bytes() > CARRIED_BYTES_MAX + self.excused_bytes
@@ -105,8 +111,9 @@ impl Changes {
         self.note.add(author, command);
     }
 
-    pub(super) fn with(note: Note) -> Self {
-        Self { note, ..Self::default() }
+    /// With all that the command log is to say of it.
+    pub fn noting(self, note: Note) -> Self {
+        Self { note, ..self }
     }
 
     /// Also gives what it does to the tables' counts and checksums.

@@ -99,7 +99,7 @@ impl Engine {
             if note.is_empty() && hold.is_none() {
                 return Ok(writer.barrier_for_all());
             }
-            let mut changes = Changes::with(note);
+            let mut changes = Changes::default().noting(note);
             if let Some(hold) = hold {
                 writer.attempt(&mut changes, |draft| write_hold(draft, hold))?;
             }

@@ -145,6 +145,9 @@ impl Engine {
             pipeline.propose_now.notify_one();
         }
         self.cluster.check_on_fresh_news(|| self.check_members(demand)).await?;
+        if demand.on_cards {
+            self.cluster.note_cards_awaited();
+        }
         if demand.on_cards && !self.coverage.borrow().can_rise {
             return Err(Refused::Unavailable(
                 "durability dsm cannot be met: too few cards are following".into(),
@@ -229,7 +232,8 @@ impl Engine {
         demand: Demand,
         write: impl FnOnce(&mut Draft) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
-        let (pipeline, mut changes) = (self.pipeline()?, Changes::with(self.note.clone()));
+        let (pipeline, mut changes) =
+            (self.pipeline()?, Changes::default().noting(self.note.clone()));
         let sequenced = self.run(&pipeline, move |writer| {
             writer.attempt(&mut changes, write).map(|value| (value, writer.commit_system(changes)))
         });
@@ -260,10 +264,14 @@ impl Engine {
         let (reply, result) = oneshot::channel();
         let (pipeline, store, cluster) =
             (pipeline.clone(), self.store.clone(), self.cluster.clone());
+        let unwritten = pipeline.unwritten.clone();
         let job = move || {
             // Checked here, so that the rules see the latest data there is anywhere.
-            let outcome =
-                pipeline.holds(&cluster).then(|| work(&mut Writer::new(&pipeline, &store)));
+            let outcome = pipeline.holds(&cluster).then(|| {
+                let mut writer = Writer::new(&pipeline, &store);
+                // Before the writer is dropped, which wakes the proposer.
+                (work(&mut writer), drop(unwritten)).0
+            });
             _ = reply.send(outcome);
         };
         self.jobs.send(Box::new(job)).await.map_err(|_| Refused::Standby)?;
@@ -292,6 +300,7 @@ impl WriteGuard {
     ) -> Result<T, Refused> {
         self.pipeline.wait_for_room().await?;
         if let Some(mut writer) = Writer::on_runtime(&self.pipeline, &self.engine.store) {
+            self.pipeline.gather_while_busy();
             return self
                 .pipeline
                 .holds(&self.engine.cluster)

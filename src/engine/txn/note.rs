@@ -37,7 +37,7 @@ impl Note {
         self.0.is_empty()
     }
 
-    pub(super) fn add(&mut self, author: &Author, command: &str) {
+    pub fn add(&mut self, author: &Author, command: &str) {
         let command = &command[..command.floor_char_boundary(COMMAND_BYTES_MAX)];
         if self.is_empty() {
             // With room for the time.
@@ -49,7 +49,7 @@ impl Note {
         self.0.extend_from_slice(command.as_bytes());
     }
 
-    pub(super) fn stamped(mut self) -> Bytes {
+    pub fn stamped(mut self) -> Bytes {
         if !self.is_empty() {
             encoding::uint64::encode(AT_MS_FIELD, &clock::now_ms(), &mut self.0);
         }

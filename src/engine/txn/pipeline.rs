@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -25,6 +25,15 @@ const BATCH_BYTES: usize = 512 << 10;
 const BACKLOG_BYTES_MAX: usize = 4 << 20;
 /// An entry costs far more than a transaction, so they are kept few. To a far site, they overlap.
 const COMMIT_WAIT_MAX: Duration = Duration::from_millis(2);
+/// How long after one entry the next may wait for requests that have come already: so long for each of
+/// the transactions in the first, within these bounds.
+const GATHER_FOR_EACH: Duration = Duration::from_micros(10);
+const GATHER_MIN: Duration = Duration::from_millis(1);
+const GATHER_MAX: Duration = Duration::from_millis(3);
+/// With fewer transactions in an entry, there are too few clients for that to pay.
+const GATHER_TXNS_MIN: usize = 4;
+/// What a row of creations counts for, which is about what a node needs to apply it.
+const CREATION_BYTES: usize = 64;
 const BACKLOG_WAIT_MAX: Duration = Duration::from_secs(10);
 /// A lease runs out with no event to wait for, so it is polled.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
@@ -43,6 +52,12 @@ pub(super) struct Pipeline {
     /// `None` once the pipeline has ended.
     outbox: Mutex<Option<VecDeque<Unproposed>>>,
     outbox_filled: Notify,
+    /// Until when the next entry may gather, if it has not begun to.
+    may_gather_until: Mutex<Option<Instant>>,
+    /// Locked while it does.
+    gathering: Arc<tokio::sync::Mutex<()>>,
+    /// One clone for each piece of work that the writer thread has yet to finish.
+    pub unwritten: Arc<()>,
     /// Told of a write that will not wait for its commit, and so must not wait for an earlier one.
     pub propose_now: Notify,
     backlog_bytes: watch::Sender<usize>,
@@ -52,6 +67,7 @@ pub(super) struct Pipeline {
 struct Unproposed {
     batch: Batch,
     bytes: usize,
+    txns: usize,
     ticket: Arc<Ticket>,
 }
 
@@ -89,6 +105,9 @@ impl Pipeline {
             tail: Mutex::new(Tail::new(head, inherited)),
             outbox: Mutex::new(Some(VecDeque::new())),
             outbox_filled: Notify::new(),
+            may_gather_until: Mutex::default(),
+            gathering: Arc::default(),
+            unwritten: Arc::default(),
             propose_now: Notify::new(),
             backlog_bytes: watch::Sender::new(0),
             ended: CancellationToken::new(),
@@ -142,17 +161,18 @@ impl Pipeline {
         }
     }
 
-    pub fn enqueue(&self, predecessor: u64, txn: &pb::Txn) -> Arc<Ticket> {
+    /// `created` is how many rows its creations have.
+    pub fn enqueue(&self, predecessor: u64, txn: &pb::Txn, created: usize) -> Arc<Ticket> {
         let mut outbox = self.outbox.lock();
         let Some(outbox) = &mut *outbox else {
             return Ticket::new(Progress::Failed(ProposalError::NotWritten), self.spread.clone());
         };
         let mut open = outbox.pop_back_if(|open| open.bytes < BATCH_BYTES).unwrap_or_else(|| {
             let ticket = Ticket::new(Progress::Sequenced, self.spread.clone());
-            Unproposed { batch: Batch::new(self.term, predecessor), bytes: 0, ticket }
+            Unproposed { batch: Batch::new(self.term, predecessor), bytes: 0, txns: 0, ticket }
         });
-        let bytes = open.batch.push(txn) + txn.replaced_bytes as usize;
-        open.bytes += bytes;
+        let bytes = open.batch.push(txn) + txn.replaced_bytes as usize + created * CREATION_BYTES;
+        (open.bytes, open.txns) = (open.bytes + bytes, open.txns + 1);
         self.backlog_bytes.send_if_modified(|backlog| {
             *backlog += bytes;
             // Nobody waits for the backlog to grow.
@@ -167,15 +187,47 @@ impl Pipeline {
         self.outbox_filled.notify_one();
     }
 
+    /// Holds the next entry back while the other tasks of this thread are adding to it. An entry costs
+    /// every node far more than a transaction, and the thread could answer nobody sooner.
+    pub fn gather_while_busy(self: &Arc<Self>) {
+        let Some(until) = self.may_gather_until.lock().take() else { return };
+        let Ok(gathering) = self.gathering.clone().try_lock_owned() else { return };
+        let pipeline = self.clone();
+        tokio::spawn(async move {
+            let (_gathering, mut seen) = (gathering, None);
+            while Instant::now() < until {
+                let level = Some(pipeline.level.load(Ordering::Relaxed));
+                if std::mem::replace(&mut seen, level) == level {
+                    break;
+                }
+                // It comes back once the thread has run the tasks that were ready, and looked for more.
+                tokio::task::yield_now().await;
+            }
+        });
+    }
+
+    async fn gathered(&self, until: Instant) {
+        drop(self.gathering.lock().await);
+        while Arc::strong_count(&self.unwritten) > 1 && Instant::now() < until {
+            self.outbox_filled.notified().await;
+        }
+    }
+
     /// Proposes a batch each time the one before is committed: that is the group commit.
     pub async fn propose_all(self: &Arc<Self>, cluster: &Cluster) {
-        let mut exposed = Exposed::default();
+        let (mut exposed, mut gather_until) = (Exposed::default(), None);
         loop {
+            if let Some(until) = gather_until {
+                _ = tokio::time::timeout_at(until, self.gathered(until)).await;
+            }
             let next = self.outbox.lock().as_mut().and_then(VecDeque::pop_front);
-            let Some(Unproposed { batch, bytes, ticket }) = next else {
+            let Some(Unproposed { batch, bytes, txns, ticket }) = next else {
                 self.outbox_filled.notified().await;
                 continue;
             };
+            let time = (GATHER_FOR_EACH * txns as u32).clamp(GATHER_MIN, GATHER_MAX);
+            gather_until = (txns >= GATHER_TXNS_MIN).then(|| Instant::now() + time);
+            *self.may_gather_until.lock() = gather_until;
             let mut proposed = cluster.propose(batch).await;
             let (pipeline, followed) = (self.clone(), ticket.clone());
             tokio::spawn(async move {
@@ -196,13 +248,7 @@ impl Pipeline {
                 return;
             }
             *self.last_logged.lock() = Some(ticket.clone());
-            ticket.progress.send_if_modified(|progress| {
-                let is_news = *progress == Progress::Sequenced;
-                if is_news {
-                    *progress = Progress::Logged;
-                }
-                is_news
-            });
+            ticket.note_logged();
             let mut progress = ticket.progress.subscribe();
             tokio::select! {
             biased;

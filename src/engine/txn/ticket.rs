@@ -1,6 +1,7 @@
 //! Waiting for sequenced transactions to become durable.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -35,6 +36,10 @@ impl Demand {
             Durability::Dsm => Self { on_cards: true, ..self.and(Durability::Quorum) },
             more => Self { durability: self.durability.max(more), ..self },
         }
+    }
+
+    fn is_met_once_logged(self) -> bool {
+        self.durability == Durability::Local || faults::is_planted("no-quorum")
     }
 
     /// Committed and applied here, neither more nor less.
@@ -72,12 +77,25 @@ pub(super) enum Progress {
 /// Follows one batch of transactions.
 pub(super) struct Ticket {
     pub progress: watch::Sender<Progress>,
+    /// Only then are those who wait woken when it is logged.
+    is_wanted_logged: AtomicBool,
     spread: Spread,
 }
 
 impl Ticket {
     pub fn new(progress: Progress, spread: Spread) -> Arc<Self> {
-        Arc::new(Self { progress: watch::Sender::new(progress), spread })
+        let progress = watch::Sender::new(progress);
+        Arc::new(Self { progress, is_wanted_logged: false.into(), spread })
+    }
+
+    pub fn note_logged(&self) {
+        self.progress.send_if_modified(|progress| {
+            let is_news = *progress == Progress::Sequenced;
+            if is_news {
+                *progress = Progress::Logged;
+            }
+            is_news && self.is_wanted_logged.load(Ordering::SeqCst)
+        });
     }
 }
 
@@ -114,9 +132,7 @@ impl Barrier {
         let met = match progress {
             Progress::Failed(failure) => return Some(Err(failure)),
             Progress::Sequenced => false,
-            Progress::Logged => {
-                demand.durability == Durability::Local || faults::is_planted("no-quorum")
-            }
+            Progress::Logged => demand.is_met_once_logged(),
             Progress::Committed { index } => {
                 (demand.durability != Durability::Site
                     || *ticket.spread.site_index.borrow() >= index)
@@ -127,15 +143,27 @@ impl Barrier {
     }
 
     async fn settled(&self, ticket: &Ticket, demand: Demand) -> Result<(), ProposalError> {
-        let (mut progress, mut spread) = (ticket.progress.subscribe(), ticket.spread.clone());
+        if demand.is_met_once_logged() {
+            ticket.is_wanted_logged.store(true, Ordering::SeqCst);
+        }
+        let mut progress = ticket.progress.subscribe();
+        while !matches!(*progress.borrow_and_update(), Progress::Committed { .. })
+            && self.outcome(demand).is_none()
+        {
+            _ = progress.changed().await;
+        }
+        if let Some(outcome) = self.outcome(demand) {
+            return outcome;
+        }
+        let mut spread = ticket.spread.clone();
         loop {
             if let Some(outcome) = self.outcome(demand) {
                 return outcome;
             }
             tokio::select! {
-                _ = progress.changed() => {}
                 Ok(()) = spread.site_index.changed(), if demand.durability == Durability::Site => {}
                 Ok(()) = spread.coverage.changed(), if demand.on_cards => {}
+                else => std::future::pending().await,
             }
         }
     }

@@ -11,7 +11,7 @@ use super::draft::{Changes, Draft};
 use super::key::Key;
 use super::pipeline::Pipeline;
 use super::tail::Tail;
-use crate::engine::store::{self, Read, Rows, Store, Table, View};
+use crate::engine::store::{self, Creations, Read, Rows, Store, Table, View};
 use crate::proto::internal as pb;
 
 const FOUND_ROWS_MAX: usize = 1024;
@@ -51,6 +51,18 @@ impl<'a> Writer<'a> {
         Draft::attempt(self, &self.tail.head.tallies, changes, command)
     }
 
+    /// The same, as if a table had so many more rows than it has.
+    pub fn attempt_with_more<T, E>(
+        &self,
+        (table, rows): (Table, u64),
+        changes: &mut Changes,
+        command: impl FnOnce(&mut Draft) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut tallies = self.tail.head.tallies.clone();
+        tallies.add_to(table, rows, 0);
+        Draft::attempt(self, &tallies, changes, command)
+    }
+
     /// Of the last transaction that was sequenced.
     pub fn level(&self) -> u64 {
         self.tail.head.level
@@ -76,24 +88,47 @@ impl<'a> Writer<'a> {
         if changes.commands() == 0 {
             return (None, self.barrier());
         }
-        let barrier = self.sequence(changes, false);
+        let barrier = self.sequence(changes, false, None);
         (Some(self.tail.head.level), barrier)
     }
 
     /// Sequences changes to system tables, which make no new level.
     pub fn commit_system(&mut self, changes: Changes) -> Barrier {
-        self.sequence(changes, true)
+        self.sequence(changes, true, None)
     }
 
-    fn sequence(&mut self, changes: Changes, system: bool) -> Barrier {
-        let (txn, difference) = changes.into_txn();
+    /// Whether none of their rows is there yet.
+    pub fn lacks_all(&self, creations: &Creations) -> store::Result<bool> {
+        if self.tail.meets(creations) {
+            return Ok(false);
+        }
+        let found = self.view.get_all(&Vec::from_iter(creations.rows().map(|(key, _)| key)))?;
+        Ok(found.iter().all(Option::is_none))
+    }
+
+    /// Sequences all their levels. `rest` goes with the last, and must change no provisioned data.
+    ///
+    /// The caller has made sure that the tables [lack them all](Self::lacks_all).
+    pub fn commit_creations(&mut self, creations: Creations, rest: Changes) -> Barrier {
+        assert!(!rest.changes_data(), "no follower would hear of these changes");
+        self.sequence(rest, false, Some(creations))
+    }
+
+    fn sequence(&mut self, changes: Changes, system: bool, created: Option<Creations>) -> Barrier {
+        let (mut txn, difference) = changes.into_txn();
         let tail = &mut *self.tail;
         let predecessor = tail.head.sequence;
-        tail.head.sequence += 1;
-        tail.head.level += u64::from(!system);
+        let (count, rows) = created.as_ref().map_or((1, 0), |it| (it.levels(), it.row_count()));
+        tail.head.sequence += count;
+        tail.head.level += if system { 0 } else { count };
         tail.head.tallies.add(&difference);
+        if let Some(creations) = created {
+            creations.add_to(&mut tail.head.tallies);
+            txn.creations = creations.encoded().clone();
+            tail.created.push_back((tail.head.sequence, creations));
+        }
         let txn = pb::Txn { checksum: tail.head.tallies.checksum(), system, ..txn };
-        tail.ticket = self.pipeline.enqueue(predecessor, &txn);
+        tail.ticket = self.pipeline.enqueue(predecessor, &txn, rows);
         for pb::Change { key, value, is_new } in txn.changes {
             assert!(!system || Table::of(&key).is_system(), "data changed without the write lock");
             let key = Key::new(&key);
@@ -128,11 +163,8 @@ impl Read for Writer<'_> {
         if let Some(value) = found.get(&key) {
             return Ok(Some(value.clone()));
         }
-        let value = self
-            .tail
-            .rows
-            .get(&key)
-            .map_or_else(|| self.view.get(&key), |(_, value)| Ok(value.clone()))?;
+        let value =
+            self.tail.get(&key).map_or_else(|| self.view.get(&key), |it| Ok(it.cloned()))?;
         if let Some(value) = value.as_ref().filter(|value| value.len() <= FOUND_BYTES_MAX) {
             if found.len() == FOUND_ROWS_MAX {
                 found.clear();
@@ -144,8 +176,16 @@ impl Read for Writer<'_> {
 
     fn scan<'a>(&'a self, from: &[u8], until: &[u8]) -> Rows<'a> {
         let in_flight = self.tail.rows.range(Key::bounds(from, until));
+        let with = |below, (_, creations): &'a (u64, Creations)| {
+            let until = until.to_vec();
+            let rows = creations.rows_from(from).take_while(move |(key, _)| **key < *until);
+            store::merge(
+                below,
+                rows.map(|(key, it)| (Bytes::copy_from_slice(key), Some(it.clone()))),
+            )
+        };
         store::merge(
-            self.view.scan(from, until),
+            self.tail.created.iter().fold(self.view.scan(from, until), with),
             in_flight.map(|(key, (_, value))| (Bytes::copy_from_slice(key), value.clone())),
         )
     }

@@ -242,10 +242,13 @@ pub(crate) fn texts_starting_with(table: Table, start: &str) -> Range<Vec<u8>> {
 
 /// The keys of a table of numbers.
 pub(crate) fn any_number_in(table: Table) -> KeyPattern {
-    KeyPattern { start: table.start().into(), length: Some(1 + size_of::<u64>()) }
+    KeyPattern::InTable(table, Vec::new())
 }
 
 /// A number as people write it, without its plus sign and the marks between its digits.
 pub(crate) fn bare_number(text: &str) -> String {
+    if text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return text.into();
+    }
     text.trim().trim_start_matches(['+', '#']).replace([' ', '-', '(', ')'], "")
 }

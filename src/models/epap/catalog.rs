@@ -297,7 +297,7 @@ impl catalog::Catalog for Catalog {
         let patterns = keys
             .iter()
             .cloned()
-            .map(KeyPattern::exactly)
+            .map(KeyPattern::Exactly)
             .chain(BLOCK_TABLES.map(any_number_in))
             .collect();
         let is_in = move |key: &[u8], value: &Bytes| {

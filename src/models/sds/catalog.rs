@@ -271,7 +271,7 @@ impl catalog::Catalog for Catalog {
     fn subject(&self, text: &str) -> Subject {
         let keys = readings(text);
         let mut patterns =
-            Vec::from_iter(keys.iter().map(|key| KeyPattern::exactly(key.bytes().into())));
+            Vec::from_iter(keys.iter().map(|key| KeyPattern::Exactly(key.bytes().into())));
         let digits = bare_number(text);
         patterns.extend(split::pattern(&digits));
         Subject {

@@ -141,8 +141,10 @@ impl catalog::Catalog for Catalog {
 
     fn subject(&self, text: &str) -> Subject {
         let keys = readings(text);
-        let patterns =
-            keys.iter().map(|key| KeyPattern::anywhere(key.value.clone().into())).collect();
+        let in_both = |key: &Key| {
+            [SUBSCRIBERS, POOLS].map(|table| KeyPattern::InTable(table, key.value.clone().into()))
+        };
+        let patterns = keys.iter().flat_map(in_both).collect();
         let is_in = move |key: &[u8], value: &Bytes| {
             [SUBSCRIBERS, POOLS].contains(&Table::of(key))
                 && holder::decode(value.clone())

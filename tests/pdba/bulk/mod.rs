@@ -5,6 +5,7 @@ mod jobs;
 mod readings;
 mod routines;
 mod sftp;
+mod shortcuts;
 mod sync;
 
 use std::io::Write;

@@ -195,12 +195,12 @@ fn an_import_of_any_model_can_be_undone() {
 fn an_undo_is_refused_once_the_command_log_has_lost_any_of_the_import() {
     let node = Node::started();
     node.set("history_mib", "1");
-    node.import(&super::ports(60_000));
+    node.import(&super::ports(120_000));
     eventually("it is refused", || {
         node.cli_with_input(&["jobs", "undo", "1"], b"no\n")
             .stderr
             .contains("no longer has all")
             .then_some(())
     });
-    assert_eq!(node.status()["counts"]["dn"], 60_000);
+    assert_eq!(node.status()["counts"]["dn"], 120_000);
 }

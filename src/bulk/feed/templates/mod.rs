@@ -1,5 +1,6 @@
 //! A feed's templates and conditions, which are Jinja.
 
+mod copy;
 mod filters;
 mod names;
 mod scope;
@@ -10,7 +11,9 @@ use std::sync::Arc;
 use minijinja::{Environment, ErrorKind, UndefinedBehavior, Value};
 
 use super::rows::Row;
+use crate::process::faults;
 use crate::text::excerpt;
+use copy::CellCopy;
 use scope::{Findings, Scope, Tables};
 
 /// About one for each step, and for each 64 bytes that it makes.
@@ -43,6 +46,7 @@ struct Template {
     name: String,
     /// If it is no more than that.
     constant: Option<String>,
+    copy: Option<CellCopy>,
     /// Whether it may mean to ask a table for a key that is not there.
     expects_misses: bool,
     /// Whether it may mean to make something of empty cells.
@@ -136,11 +140,14 @@ impl Templates {
         let expects_misses = ["default", "d", "defined", "undefined", "in", "get"]
             .iter()
             .any(|word| names::has_word(&code, word));
+        let may_copy = matches!(part, Part::Field(_)) && !faults::is_planted("no-shortcuts");
+        let copy = CellCopy::of(&source, &code).filter(|_| may_copy);
         let constant = (!source.contains('{')).then_some(source);
         self.all.push(Template {
             part,
             name,
             constant,
+            copy,
             expects_misses,
             expects_gaps,
             compares_cell_with_today,
@@ -216,6 +223,9 @@ impl Context<'_> {
         };
         if let Some(constant) = &own.constant {
             return Ok(constant.clone());
+        }
+        if let Some(text) = own.copy.as_ref().and_then(|copy| copy.render(&self.scope.row)) {
+            return Ok(text);
         }
         let template = self.templates.environment.get_template(&own.name);
         let rendered =

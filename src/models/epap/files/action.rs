@@ -1,5 +1,8 @@
 //! What one command or row of a file does to the data.
 
+use bytes::Bytes;
+
+use crate::engine::store::NumberKey;
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
 use crate::front::{Command, Failure, Parsed};
@@ -52,6 +55,36 @@ impl Action {
             Write::EnterDns { dns, routing, .. } => Self::EnterDn { dn: dns[0], imsi, routing },
             write => Self::Write(write),
         }
+    }
+
+    /// The DN that it makes if that is missing, unless that is tied to another record than an entity.
+    pub fn new_dn(&self) -> Option<SingleDn> {
+        let (dn, routing) = match self {
+            Self::Write(Write::EnterDns { dns, routing, .. }) if dns.len() == 1 => {
+                (dns[0], routing)
+            }
+            Self::EnterDn { dn, imsi: None, routing } => (*dn, routing),
+            Self::Upsert(both) => return both.1.new_dn(),
+            _ => return None,
+        };
+        routing.nsdn.is_none().then_some(SingleDn { dn, imsi: None, routing: *routing })
+    }
+
+    /// The same for another DN, if it names one alone.
+    pub fn for_dn(&self, dn: Dn) -> Option<Self> {
+        Some(match self {
+            Self::Write(Write::EnterDns { dns, routing, force }) if dns.len() == 1 => {
+                Self::Write(Write::EnterDns { dns: vec![dn], routing: *routing, force: *force })
+            }
+            Self::EnterDn { imsi, routing, .. } => {
+                Self::EnterDn { dn, imsi: *imsi, routing: *routing }
+            }
+            Self::Upsert(both) if let Write::UpdateDns { fields, .. } = both.0 => {
+                let update = Write::UpdateDns { dns: vec![dn], fields };
+                Self::Upsert(Box::new((update, both.1.for_dn(dn)?)))
+            }
+            _ => return None,
+        })
     }
 
     fn run(&self, draft: &mut Draft, settings: &Settings) -> Result<Option<String>> {
@@ -115,7 +148,14 @@ fn enter_dn(
     rules::execute(draft, settings, &Write::AmendDns { dns: vec![dn], fields })
 }
 
-struct Styled(Action, Style);
+pub(super) fn key_of(dn: Dn) -> NumberKey {
+    let [table] = SingleDn::TABLE.start();
+    let mut key = [table; size_of::<NumberKey>()];
+    key[1..].copy_from_slice(&dn.bits().to_be_bytes());
+    key
+}
+
+pub(super) struct Styled(pub Action, pub Style);
 
 impl Command for Styled {
     fn execute(
@@ -125,9 +165,18 @@ impl Command for Styled {
     ) -> std::result::Result<Option<String>, Failure> {
         self.0.run(draft, settings).map_err(|refusal| failure(&refusal, self.1))
     }
+
+    fn new_row(&self) -> Option<(NumberKey, Bytes)> {
+        self.0.new_dn().map(|record| (key_of(record.dn), record.encode().into()))
+    }
+
+    fn repeat(&self, draft: &mut Draft, settings: &Settings, keys: &[NumberKey]) -> Option<()> {
+        let dns = keys.iter().map(|key| Dn::from_key(key).ok()).collect::<Option<Vec<_>>>()?;
+        rules::repeat_entry(draft, settings, self.0.new_dn()?.routing, &dns).ok()
+    }
 }
 
-fn failure(refusal: &Refusal, style: Style) -> Failure {
+pub(super) fn failure(refusal: &Refusal, style: Style) -> Failure {
     Failure::new(refusal.code, style.refusal(refusal).data)
 }
 

@@ -1,6 +1,7 @@
 //! The lines of a file of PDBI commands.
 
 use super::action::{self, Action, Source};
+use super::recent;
 use crate::front::Parsed;
 use crate::models::epap::code::{Result, invalid_value};
 use crate::models::epap::command::Write;
@@ -25,7 +26,7 @@ fn action(text: &str, style: Style) -> Result<Action> {
 }
 
 pub(super) fn parse(text: &str, style: Style, source: Source) -> Parsed {
-    action::parsed(action(text, style).map(|action| action.of_file(source)), style)
+    recent::parse_command(text, style, || Ok(action(text, style)?.of_file(source)))
 }
 
 /// The number in `#pdba seam NUMBER`.
@@ -37,7 +38,7 @@ pub(super) fn parse_seam(text: &str) -> Parsed {
 /// In the full dialect, with no number prefix.
 pub(crate) fn parse_in_full(text: &str) -> Parsed {
     let style = Style::plain(Dialect::Full);
-    action::parsed(action(text, style), style)
+    recent::parse_command(text, style, || action(text, style))
 }
 
 /// The same for an entry with `force`, except that an IMSI's DNs keep the fields that it does not give.

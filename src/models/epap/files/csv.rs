@@ -3,8 +3,9 @@
 use std::borrow::Cow;
 
 use super::action::{self, Action};
+use super::recent;
 use super::{Splitter, WRITE_A_FEED, cell_value, cells_of, columns, is_blank, is_data, malformed};
-use crate::front::Parsed;
+use crate::front::{Command, Parsed};
 use crate::models::epap::code::{Code, Result};
 use crate::models::epap::records::LIST_LABELS;
 use crate::models::epap::wire::Style;
@@ -210,7 +211,7 @@ impl Csv {
             let is_row = line.number < self.header.line && starts_with_number(&line.text);
             return is_row.then(|| action::parsed(Err(malformed("Row above the header")), style));
         }
-        let mut action = cells.and_then(|cells| self.action(&cells, style));
+        let mut action = cells.and_then(|cells| self.command(&cells, style));
         let alone = std::slice::from_ref(line);
         // The test for a word is only a quick way to rule most rows out.
         let names_key = || {
@@ -229,10 +230,10 @@ impl Csv {
                 Err(why) => (self.is_lost, action) = (true, Err(Code::ParseFailed.because(why))),
             }
         }
-        Some(action::parsed(action, style))
+        Some(action.map_err(|refusal| action::failure(&refusal, style)))
     }
 
-    fn action(&self, cells: &[Cow<str>], style: Style) -> Result<Action> {
+    fn command(&self, cells: &[Cow<str>], style: Style) -> Result<Box<dyn Command>> {
         let named = self.columns.iter().rposition(|it| matches!(it, Column::Param(_))).unwrap_or(0);
         if self.is_lost {
             return Err(malformed("The header above it cannot be used"));
@@ -256,6 +257,19 @@ impl Csv {
                 _ => return Err(malformed("Value in a column with no name")),
             }
         }
+        // All that the row means besides its DN, in a form that no command's text has.
+        let (mut dn, mut rest) = ("", String::with_capacity(64));
+        rest.push(if self.options.update { 'u' } else { 'e' });
+        for (label, value) in &values {
+            match *label {
+                "dn" => dn = value,
+                _ => rest.extend([label, "\n", value, "\n"]),
+            }
+        }
+        recent::parse(dn, &rest, style, || self.action(&values, style))
+    }
+
+    fn action(&self, values: &[(&str, Cow<str>)], style: Style) -> Result<Action> {
         let [enter, update] = self.header.verbs;
         let given = values.iter().map(|(label, value)| (*label, &**value));
         let entered = action::write_from(enter, given.clone(), style)?;

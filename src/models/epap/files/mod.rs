@@ -11,6 +11,7 @@ mod csv;
 mod delimited;
 mod export;
 mod placed;
+mod recent;
 mod sheet;
 
 use std::borrow::Cow;

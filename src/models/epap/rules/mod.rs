@@ -17,7 +17,7 @@ mod subscription;
 
 use super::code::{Code, Detail, Result};
 use super::command::Write;
-use super::records::{Dn, Imsi, Kind, RoutingFields};
+use super::records::{Dn, Imsi, Kind, Routing, RoutingFields};
 use crate::engine::store::Tallies;
 use crate::engine::txn::Draft;
 use crate::front::settings::{Capacity, Count, Settings};
@@ -143,6 +143,18 @@ fn dispatch(draft: &mut Draft, settings: &Settings, write: &Write) -> Result<()>
         Write::RemoveAllImsis(imei) => eir::remove_imsis(draft, *imei, None),
         Write::RemoveImsisEverywhere(imsis) => eir::remove_everywhere(draft, imsis),
     }
+}
+
+/// What entering these new DNs comes to besides their rows, once one with this routing has been entered.
+pub(crate) fn repeat_entry(
+    draft: &mut Draft,
+    settings: &Settings,
+    routing: Routing,
+    dns: &[Dn],
+) -> Result<()> {
+    check_singles(settings, None, dns)?;
+    let Some(first) = dns.first() else { return Ok(()) };
+    references::count(draft, references::Referrer::Dn(*first), routing, dns.len() as i64)
 }
 
 fn check_singles(settings: &Settings, imsi: Option<Imsi>, dns: &[Dn]) -> Result<()> {

@@ -39,24 +39,33 @@ pub(super) fn change(
     new: Option<Routing>,
 ) -> Result<()> {
     check(draft, referrer, old, new)?;
-    for (routing, step) in [(old.unwrap_or_default(), -1), (new.unwrap_or_default(), 1)] {
-        let stepped = |count: u64| count.checked_add_signed(step).ok_or_else(|| damaged("count"));
-        for entity in routing.entities() {
-            let mut usage = Usage::of(draft, entity)?;
-            let count = match referrer {
-                Referrer::Imsi => &mut usage.imsis,
-                Referrer::Dn(_) => &mut usage.dns,
-                Referrer::Block => &mut usage.dn_blocks,
-                Referrer::ImsiRange => &mut usage.imsi_ranges,
-            };
-            *count = stepped(*count)?;
-            let row = (usage != Usage::default()).then(|| usage.encode_to_vec());
-            draft.set(entity.in_table(Usage::TABLE), row)?;
-        }
-        if let Some(nsdn) = routing.nsdn {
-            let count = stepped(referrers(draft, nsdn)?)?;
-            draft.set(nsdn.in_table(SUBSTITUTES), (count > 0).then(|| count.encode_to_vec()))?;
-        }
+    old.map_or(Ok(()), |old| count(draft, referrer, old, -1))?;
+    new.map_or(Ok(()), |new| count(draft, referrer, new, 1))
+}
+
+/// Counts the references of so many more records of that kind, or fewer.
+pub(super) fn count(
+    draft: &mut Draft,
+    referrer: Referrer,
+    routing: Routing,
+    step: i64,
+) -> Result<()> {
+    let stepped = |count: u64| count.checked_add_signed(step).ok_or_else(|| damaged("count"));
+    for entity in routing.entities() {
+        let mut usage = Usage::of(draft, entity)?;
+        let count = match referrer {
+            Referrer::Imsi => &mut usage.imsis,
+            Referrer::Dn(_) => &mut usage.dns,
+            Referrer::Block => &mut usage.dn_blocks,
+            Referrer::ImsiRange => &mut usage.imsi_ranges,
+        };
+        *count = stepped(*count)?;
+        let row = (usage != Usage::default()).then(|| usage.encode_to_vec());
+        draft.set(entity.in_table(Usage::TABLE), row)?;
+    }
+    if let Some(nsdn) = routing.nsdn {
+        let count = stepped(referrers(draft, nsdn)?)?;
+        draft.set(nsdn.in_table(SUBSTITUTES), (count > 0).then(|| count.encode_to_vec()))?;
     }
     Ok(())
 }

@@ -30,7 +30,7 @@ pub(crate) struct Verb {
 const IID: Param = integer("iid", 1, u32::MAX);
 const TIMEOUT: Param = integer("timeout", 0, 3600);
 const FORCE: Param = yes_no("force");
-const DN: Param = param("dn", Form::Dn);
+pub(super) const DN: Param = param("dn", Form::Dn);
 const IMSI: Param = param("imsi", Form::Imsi);
 const PT: Param = integer("pt", 0, EPAP_PT_MAX as u32).wider(0, 40).or("none");
 const SP: Param = param("sp", Form::EntityId);

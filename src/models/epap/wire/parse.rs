@@ -1,10 +1,11 @@
 //! From a request's text to a typed command.
 
-use super::grammar::Verb;
-use super::param::Param;
+use super::grammar::{DN, Verb};
+use super::param::{Param, Value};
 use super::request::{Args, Request};
 use super::{Style, syntax};
 use crate::models::epap::code::Result;
+use crate::models::epap::records::Dn;
 
 /// The request's `iid`, which even a refusal carries, and what it asks for.
 pub(crate) fn with_iid(text: &str, style: Style) -> (Option<u32>, Result<Request>) {
@@ -22,6 +23,11 @@ pub(crate) fn terminator(text: &str) -> Option<u8> {
 pub(crate) fn request(text: &str, style: Style) -> Result<Request> {
     let (verb, params) = syntax::parse(text, style.dialect)?;
     build(verb, &params, style)
+}
+
+/// The value of a parameter `dn`.
+pub(crate) fn dn(text: &str, style: Style) -> Option<Dn> {
+    if let Ok(Value::Dn(dn)) = DN.read(text, style) { Some(dn) } else { None }
 }
 
 /// The request that a verb makes with these values.

@@ -11,7 +11,7 @@ keywords! {
     Dialect { Epap = "epap", Udr = "udr", Full = "full" }
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct Style {
     pub dialect: Dialect,
     pub dn_prefix: Option<Number>,

@@ -104,7 +104,7 @@ pub(crate) fn pattern(digits: &str) -> Option<KeyPattern> {
     if digits.len() == PART_DIGITS {
         return Some(any_number_in(Kind::Split.table()));
     }
-    Some(KeyPattern::exactly(Key::new(Kind::Split, digits).ok()?.bytes().into()))
+    Some(KeyPattern::Exactly(Key::new(Kind::Split, digits).ok()?.bytes().into()))
 }
 
 impl Split {
