@@ -1,10 +1,12 @@
 //! Three etcd members at their default settings, and a gRPC client for the leader.
 
 use std::cell::Cell;
+use std::fs;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use futures::stream::{FuturesUnordered, TryStreamExt};
+use prost::Message;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 use tokio::time::{Instant, timeout};
@@ -12,7 +14,7 @@ use tonic::client::Grpc;
 use tonic::transport::Channel;
 
 use crate::numbers::port;
-use crate::process::{self, Running, command, host, seconds, until};
+use crate::process::{self, Running, command, host, output, seconds, until};
 use crate::tally::{Measured, Tally};
 use crate::{RUNS, SECONDS};
 
@@ -29,6 +31,8 @@ struct Request {
 struct Header {
     #[prost(uint64, tag = "2")]
     member: u64,
+    #[prost(uint64, tag = "3")]
+    revision: u64,
 }
 
 #[derive(Clone, prost::Message)]
@@ -122,7 +126,7 @@ impl Etcd {
                             "/etcdserverpb.KV/Range",
                             Request { key, ..Default::default() },
                         );
-                        anyhow::ensure!(found.await?.number == 1, "etcd lacks a DN");
+                        ensure!(found.await?.number == 1, "etcd lacks a DN");
                     }
                     tally.add(1, sent.elapsed().as_micros());
                 }
@@ -135,6 +139,44 @@ impl Etcd {
         Ok(Measured::median(
             &(0..RUNS).map(|_| self.runtime.block_on(run())).collect::<Result<Vec<_>>>()?,
         ))
+    }
+
+    /// The same by h2load, which can send only one request, and so has a single DN.
+    pub fn load_by_h2load(
+        &self,
+        writes: bool,
+        connections: usize,
+        depth: usize,
+    ) -> Result<Measured> {
+        let ((dn, rn), leader) = (port(0), self.leader()?);
+        let (call, value) =
+            if writes { ("Put", format!("{rn},1")) } else { ("Range", String::new()) };
+        let message = Request { key: dn.to_string(), value }.encode_to_vec();
+        let (body, log) = (self.folder.path().join("body"), self.folder.path().join("times"));
+        fs::write(&body, [&[0], &(message.len() as u32).to_be_bytes()[..], &message].concat())?;
+        let revision = || {
+            let reply = self.runtime.block_on(async { put(&channel(leader), 0).await })?;
+            anyhow::Ok(reply.header.unwrap_or_default().revision)
+        };
+        let run = |_| {
+            let args = format!(
+                "-D {SECONDS} -c {connections} -m {depth} -H content-type:application/grpc -H te:trailers \
+                 http://{}:2379/etcdserverpb.KV/{call} -d",
+                host(leader)
+            );
+            let (before, tally) = (revision()?, Tally::start());
+            output(command("h2load", &args).arg(&body).arg("--log-file").arg(&log))?;
+            let times = fs::read_to_string(&log)?;
+            fs::remove_file(&log)?;
+            for line in times.lines() {
+                tally.add(1, line.split('\t').nth(2).context("no time")?.parse()?);
+            }
+            // h2load reads no gRPC status.
+            let answers = times.lines().count() as u64;
+            ensure!(!writes || revision()? - before > answers, "etcd has refused some writes");
+            Ok(Measured { per_second: answers as f64 / SECONDS as f64, ..tally.finish() })
+        };
+        Ok(Measured::median(&(0..RUNS).map(run).collect::<Result<Vec<_>>>()?))
     }
 
     /// Seconds from `kill -9` of the leader to the next write.

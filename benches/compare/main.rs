@@ -3,6 +3,7 @@
 //! Arguments choose parts. It prints the tables of `docs/reference/performance.md`, and draws its chart.
 
 mod etcd;
+mod limits;
 mod models;
 #[path = "../../src/bench/numbers.rs"]
 mod numbers;
@@ -18,7 +19,7 @@ mod sync;
 #[path = "../../src/bench/tally.rs"]
 mod tally;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 const RUNS: usize = 3;
 const SECONDS: u64 = 5;
@@ -43,6 +44,7 @@ fn main() -> Result<()> {
             .map(|(name, _)| name)
             .into_iter()
             .chain(["models", "sites", "witness", "sync"])
+            .chain(["limits", "release"])
             .chain(SIZES.map(|(name, _)| name)),
     );
     let asked = Vec::from_iter(std::env::args().skip(1));
@@ -53,6 +55,9 @@ fn main() -> Result<()> {
     );
     let is_wanted = |part: &str| asked.is_empty() || asked.iter().any(|it| it == part);
 
+    if is_wanted("limits") {
+        process::noting_theft(limits::run)?;
+    }
     let mut comparisons = Vec::new();
     for (name, part) in COMPARED.into_iter().filter(|(name, _)| is_wanted(name)) {
         eprintln!("measuring {name}");
@@ -76,5 +81,8 @@ fn main() -> Result<()> {
     if is_wanted("sync") {
         process::noting_theft(sync::run)?;
     }
-    scale::run(&Vec::from_iter(SIZES.iter().filter(|(name, _)| is_wanted(name)).map(|it| it.1)))
+    let release = is_wanted("release").then(|| std::env::var_os("PDBA_RELEASE"));
+    let release = release.map(|it| it.context("PDBA_RELEASE must name its program")).transpose()?;
+    let sizes = Vec::from_iter(SIZES.iter().filter(|(name, _)| is_wanted(name)).map(|it| it.1));
+    scale::run(&sizes, release.map(Into::into))
 }

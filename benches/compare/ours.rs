@@ -1,16 +1,17 @@
 //! pdba's nodes and cards, at their default settings.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::numbers::port;
 use crate::process::{self, Running, host, output, seconds, until};
 use crate::tally::Measured;
 use crate::{RUNS, SECONDS};
@@ -42,7 +43,16 @@ pub fn json(args: &str) -> Option<Value> {
         .ok()
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Layout {
+    Commands,
+    Csv,
+    Feed,
+}
+
 pub struct Cluster {
+    /// That of its nodes and cards.
+    program: PathBuf,
     pub nodes: Vec<Running>,
     flags: Vec<String>,
     folder: TempDir,
@@ -57,7 +67,12 @@ impl Cluster {
 
     /// With node 0 the active.
     pub fn with(flags: Vec<String>) -> Result<Self> {
-        let mut cluster = Self { nodes: Vec::new(), flags: Vec::new(), folder: process::folder()? };
+        Self::run_by(process::beside_this_program("pdba"), flags)
+    }
+
+    pub fn run_by(program: PathBuf, flags: Vec<String>) -> Result<Self> {
+        let (nodes, folder) = (Vec::new(), process::folder()?);
+        let mut cluster = Self { program, nodes, flags: Vec::new(), folder };
         flags.into_iter().try_for_each(|flags| cluster.add(flags))?;
         until("node 0 is the active", || ask(0, "switchover(side active)"))?;
         cluster.wait_until_in_step()?;
@@ -76,7 +91,7 @@ impl Cluster {
     pub fn start(&self, node: usize) -> Result<Running> {
         let args =
             format!("serve --name n{node} --listen {} {} --data", host(node), self.flags[node]);
-        Running::start(pdba(&args).arg(self.path(&format!("n{node}"))))
+        Running::start(process::command(&self.program, &args).arg(self.path(&format!("n{node}"))))
     }
 
     pub fn wait_until_in_step(&self) -> Result<()> {
@@ -111,6 +126,27 @@ impl Cluster {
             / self.import_file(&format!("--after {after} --dns {}", dns - after))?)
     }
 
+    /// The same for a cluster that has none yet.
+    pub fn import_as(&self, layout: Layout, dns: u64) -> Result<f64> {
+        if layout == Layout::Commands {
+            return self.import(dns);
+        }
+        let (path, feed) = (self.path("ports.csv"), self.path("feed.toml"));
+        let mut file = BufWriter::new(File::create(&path)?);
+        writeln!(file, "dn,rn,pt")?;
+        (0..dns).map(port).try_for_each(|(dn, rn)| writeln!(file, "{dn},{rn},1"))?;
+        file.into_inner()?.sync_all()?;
+        let mut import = pdba(&format!("import --host {}", host(0)));
+        if layout == Layout::Feed {
+            let fields = ["dn", "rn", "pt"].map(|it| format!("{it} = '{{{{ row.{it} }}}}'\n"));
+            std::fs::write(&feed, format!("mode = 'add'\n[fields]\n{}", fields.concat()))?;
+            import.arg("--feed").arg(feed);
+        }
+        let took = seconds(|| output(import.arg(path)))?;
+        ensure!(self.dns()? == dns, "the import has left another count of numbers");
+        Ok(dns as f64 / took)
+    }
+
     /// Gives the seconds, without those for making the file.
     pub fn import_file(&self, args: &str) -> Result<f64> {
         let file = self.path("ports");
@@ -142,7 +178,7 @@ impl Cluster {
             host(0),
             host(CARD)
         );
-        let cards = Running::start(&mut pdba(&args))?;
+        let cards = Running::start(&mut process::command(&self.program, &args))?;
         let is_loaded = |card: &&Value| card["clli"] == clli && card["status"] == "coherent";
         until("the cards have loaded", || {
             (json("cards")?["cards"].as_array()?.iter().filter(is_loaded).count() == count)

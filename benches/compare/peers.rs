@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::etcd::Etcd;
-use crate::ours::{self, CARD, Cluster};
+use crate::ours::{self, CARD, Cluster, Layout};
 use crate::postgres::Postgres;
 use crate::process::{host, seconds};
 use crate::redis::Redis;
@@ -40,26 +40,51 @@ pub fn requests() -> Result<Vec<Comparison>> {
         comparisons.push(Comparison { work, ours: Load(ours), peers: Vec::new() });
     }
     drop(cluster);
+    let waiting_for_a_card = waiting_for_a_card()?;
     let etcd = Etcd::new()?;
     for ((_, verb, connections, depth), comparison) in loads.into_iter().zip(&mut comparisons) {
-        comparison.peers.push(("etcd", Load(etcd.load(verb == "write", connections, depth)?)));
+        let own = etcd.load(verb == "write", connections, depth)?;
+        let by_h2load = etcd.load_by_h2load(verb == "write", connections, depth)?;
+        let better = if by_h2load.per_second > own.per_second { by_h2load } else { own };
+        comparison.peers.push(("etcd", Load(better)));
     }
     drop(etcd);
     let postgres = Postgres::new()?;
     for ((_, _, connections, _), comparison) in loads.into_iter().zip(&mut comparisons).take(2) {
         comparison.peers.push(("PostgreSQL", Load(postgres.write(connections)?)));
     }
+    comparisons.push(waiting_for_a_card);
     Ok(comparisons)
 }
 
+/// Beside the same cluster at `quorum`.
+fn waiting_for_a_card() -> Result<Comparison> {
+    let cluster = Cluster::of(3)?;
+    let write =
+        |level| ours::bench(&format!("write {} --connections 1 --durability {level}", host(0)));
+    let peers = vec![("pdba at `quorum`", Load(write("quorum")?))];
+    let _card = cluster.cards("card", 1)?;
+    Ok(Comparison { work: "1 client writes at `dsm`", ours: Load(write("dsm")?), peers })
+}
+
+/// The systems take turns, so that a host that slows down does so for both.
 pub fn import() -> Result<Vec<Comparison>> {
-    let ours = Rate(median_of(RUNS, || Cluster::of(3)?.import(IMPORTED))?);
-    let theirs = Rate(median_of(RUNS, || Postgres::new()?.import(IMPORTED))?);
-    Ok(vec![Comparison {
-        work: "importing 5 million DNs",
-        ours,
-        peers: vec![("PostgreSQL", theirs)],
-    }])
+    let ways = [
+        ("importing 5 million DNs: commands", Layout::Commands),
+        ("importing 5 million DNs: a CSV", Layout::Csv),
+        ("importing 5 million DNs: a feed", Layout::Feed),
+    ];
+    let (mut ours, mut theirs) = (ways.map(|_| Vec::new()), Vec::new());
+    for _ in 0..RUNS {
+        for ((_, layout), rates) in ways.iter().zip(&mut ours) {
+            rates.push(Cluster::of(3)?.import_as(*layout, IMPORTED)?);
+        }
+        theirs.push(Postgres::new()?.import(IMPORTED)?);
+    }
+    let peers = vec![("PostgreSQL", Rate(median(theirs)))];
+    let compared =
+        |((work, _), rates)| Comparison { work, ours: Rate(median(rates)), peers: peers.clone() };
+    Ok(ways.into_iter().zip(ours).map(compared).collect())
 }
 
 pub fn look_up(dns: u64) -> Result<crate::tally::Measured> {

@@ -89,15 +89,21 @@ pub fn chart(comparisons: &[Comparison]) -> Result<String, std::fmt::Error> {
     for (top, it) in (44..).step_by(30).zip(comparisons) {
         let ((peer, ratio), line) = (it.ratio(), top + 15);
         let width = WIDTH * ratio / largest;
-        writeln!(svg, "<text x='{}' y='{line}' text-anchor='end'>{}</text>", LEFT - 10.0, it.work)?;
+        writeln!(
+            svg,
+            "<text x='{}' y='{line}' text-anchor='end'>{}</text>",
+            LEFT - 10.0,
+            it.work.replace('`', "")
+        )?;
         writeln!(
             svg,
             "<rect x='{LEFT}' y='{top}' width='{width:.0}' height='20' fill='#2a6fb0'/>"
         )?;
         writeln!(
             svg,
-            "<text x='{:.0}' y='{line}'>{ratio:.1}× {peer}</text>",
-            (LEFT + width).max(even) + 8.0
+            "<text x='{:.0}' y='{line}'>{ratio:.1}× {}</text>",
+            (LEFT + width).max(even) + 8.0,
+            peer.replace('`', "")
         )?;
     }
     writeln!(

@@ -1,11 +1,12 @@
 //! One node as it grows from 1 to 100 million DNs.
 
 use std::fs::File;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
 use crate::ours::{self, Cluster, pdba};
-use crate::process::{command, host, noting_theft, output, seconds, until};
+use crate::process::{beside_this_program, command, host, noting_theft, output, seconds, until};
 use crate::report::{self, Figure, rounded};
 use crate::{numbers, peers};
 
@@ -16,8 +17,11 @@ fn time<T>(work: impl FnOnce() -> Result<T>) -> Result<String> {
     Ok(if took < 1.0 { Figure::Cost(took * 1000.0, "ms") } else { Figure::Cost(took, "s") }.text())
 }
 
-fn measure(dns: u64) -> Result<Figures> {
-    let (mut cluster, node) = (Cluster::of(1)?, host(0));
+/// The nodes and cards of the last release are asked only what it knows.
+fn measure(dns: u64, release: Option<PathBuf>) -> Result<Figures> {
+    let (is_release, node) = (release.is_some(), host(0));
+    let program = release.unwrap_or_else(|| beside_this_program("pdba"));
+    let mut cluster = Cluster::run_by(program, vec![format!("--cluster n0={node}")])?;
     let mut figures = vec![("importing them", Figure::Rate(cluster.import(dns)?).text())];
     let ask = |request: &str| ours::ask(0, request).context("a request has failed");
     figures.push(("`status`", time(|| ask("status()"))?));
@@ -29,7 +33,9 @@ fn measure(dns: u64) -> Result<Figures> {
     figures.push(("a page of records", time(page)?));
     let export =
         || output(pdba(&format!("export --host {node}")).stdout(File::create("/dev/null")?));
-    figures.push(("an export", time(export)?));
+    if !is_release {
+        figures.push(("an export", time(export)?));
+    }
 
     let mut card = None;
     figures.push(("loading a card", time(|| cluster.cards("card", 1).map(|it| card = Some(it)))?));
@@ -40,8 +46,10 @@ fn measure(dns: u64) -> Result<Figures> {
     figures.push(("look-ups on it", Figure::Rate(peers::look_up(dns)?.per_second).text()));
     drop(card);
     let from_disk = || cluster.card_with_disk();
-    figures.push(("loading one with `--data`", time(from_disk)?));
-    figures.push(("restarting that, to its first answer", time(from_disk)?));
+    if !is_release {
+        figures.push(("loading one with `--data`", time(from_disk)?));
+        figures.push(("restarting that, to its first answer", time(from_disk)?));
+    }
 
     for (name, folder) in [("the tables on disk", "n0/tables"), ("the log on disk", "n0/log")] {
         let said = output(command("du", "-sb").arg(cluster.path(folder)))?;
@@ -80,19 +88,24 @@ fn measure(dns: u64) -> Result<Figures> {
     Ok(figures)
 }
 
-pub fn run(millions: &[u64]) -> Result<()> {
-    let mut columns = Vec::new();
-    for millions in millions {
-        eprintln!("measuring {millions} million");
-        columns.push(noting_theft(|| measure(millions * 1_000_000))?);
+/// `release` is the program of the last release, which is measured too at the last size.
+pub fn run(millions: &[u64], release: Option<PathBuf>) -> Result<()> {
+    let ours = millions.iter().map(|millions| (format!("{millions} million"), *millions, None));
+    let released = millions.last().zip(release).map(|(millions, program)| {
+        (format!("the last release, {millions} million"), *millions, Some(program))
+    });
+    let (mut names, mut columns) = (vec![String::new()], Vec::new());
+    for (name, millions, release) in ours.chain(released) {
+        eprintln!("measuring {name}");
+        columns.push(noting_theft(|| measure(millions * 1_000_000, release))?);
+        names.push(name);
     }
     let Some(first) = columns.first() else { return Ok(()) };
-    let sizes = Vec::from_iter(millions.iter().map(|millions| format!("{millions} million")));
-    report::header(&Vec::from_iter([""].into_iter().chain(sizes.iter().map(String::as_str))));
-    for (row, (name, _)) in first.iter().enumerate() {
-        report::row(&Vec::from_iter(
-            [*name].into_iter().chain(columns.iter().map(|it| &*it[row].1)),
-        ));
+    report::header(&Vec::from_iter(names.iter().map(String::as_str)));
+    for (name, _) in first {
+        let cells = columns.iter().map(|it| it.iter().find(|(own, _)| own == name));
+        let cells = cells.map(|cell| cell.map_or("", |(_, figure)| figure));
+        report::row(&Vec::from_iter([*name].into_iter().chain(cells)));
     }
     Ok(())
 }
