@@ -93,7 +93,7 @@ fn commands_come_to_the_same_rows_levels_failures_and_history() {
         nodes.iter().for_each(|node| node.set(setting, &value));
         alike(&nodes, |node| node.cli_with_input(&["import", "-"], file.as_bytes()));
     }
-    alike(&nodes, |node| node.cli(&["jobs", "undo", "3"]));
+    alike(&nodes, |node| node.cli(&["jobs", "undo", "3", "--yes"]));
     for args in [&["log", "--from", "20"][..], &["history", &dn(LINES + 6000).to_string()]] {
         let [plain, quick] = nodes.each_ref().map(|node| log(node, args));
         assert!(plain.len() > 1 && plain == quick, "{args:?}");
