@@ -146,11 +146,12 @@ pub fn backup(input: &[u8]) {
 
 /// Rows of the stream as a card takes them, and then look-ups of whatever they name.
 pub fn rows(input: &[u8]) {
-    let (Ok(Rows { rows }), mut copy) = (Rows::decode(Bytes::copy_from_slice(input)), Copy::new(1))
-    else {
+    let (Ok(all), mut copy) = (Rows::decode(Bytes::copy_from_slice(input)), Copy::new(1)) else {
         return;
     };
-    let undo: Vec<_> = rows.iter().filter_map(|row| copy.change(row).ok()).collect();
+    _ = Copy::new(1).add(&all);
+    let rows = all.rows;
+    rows.chunks(1).for_each(|row| _ = copy.change(row));
     for row in &rows {
         let digits = String::from_iter(row.key.iter().skip(1).map(|byte| format!("{byte:02x}")));
         for number in (0..digits.len()).map(|start| digits[start..].to_owned()) {
@@ -161,8 +162,9 @@ pub fn rows(input: &[u8]) {
             }
         }
     }
-    undo.iter().rev().for_each(|row| _ = copy.change(row).expect("a change can be undone"));
-    assert_eq!((copy.rows, copy.checksum), (0, 0));
+    let removals = Vec::from_iter(rows.into_iter().map(|row| pb::Row { value: None, ..row }));
+    copy.change(&removals).expect("any row can be removed");
+    assert_eq!((copy.rows(), copy.checksum(), copy.bytes()), (0, 0, 0));
 }
 
 #[cfg(test)]

@@ -2,11 +2,13 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::thread::available_parallelism;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use clap::{Args, ValueEnum, value_parser};
 use ipnet::IpNet;
+use tokio::runtime::{Builder, Runtime};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::service::Routes;
@@ -191,6 +193,13 @@ fn milliseconds(count: u32) -> Duration {
     Duration::from_millis(count.into())
 }
 
+/// Threads apart from those of the look-ups, so that none waits behind a level or a load. They end with
+/// the process.
+fn runtime_for_following() -> std::io::Result<&'static Runtime> {
+    let runtime = Builder::new_multi_thread().thread_name("follow").enable_all().build()?;
+    Ok(Box::leak(runtime.into()))
+}
+
 impl Dsm {
     pub async fn run(
         self,
@@ -231,14 +240,16 @@ impl Dsm {
         let disk = |card| self.data.as_ref().map(|data| Disk::open(data, card)).transpose();
         let disks = cards.iter().map(disk).collect::<anyhow::Result<Vec<_>>>()?;
         let (registrations, stopping) = (TaskTracker::new(), CancellationToken::new());
+        let threads = available_parallelism().map_or(1, usize::from).div_ceil(cards.len());
         for (place, card) in (0..).zip(&cards) {
-            self.ports.open(place, card, eir_log.as_ref(), tls.as_ref()).await?;
+            self.ports.open(place, threads, card, eir_log.as_ref(), tls.as_ref()).await?;
             if let Some(registration) = self.ports.registration(place, card)? {
                 registrations.spawn(registration.run(stopping.clone()));
             }
         }
+        let following = runtime_for_following()?;
         for (card, disk) in cards.iter().cloned().zip(disks) {
-            tokio::spawn(card.run(options.clone(), disk));
+            following.spawn(card.run(options.clone(), disk));
         }
         tokio::select! {
             () = stop => supervisor::tell_of_stop(),
@@ -270,10 +281,11 @@ impl Ports {
         }))
     }
 
-    /// Opens the ports of the card at `place` among this process's cards.
+    /// Opens the ports of the card at `place` among this process's cards. `threads` is its share of the cores.
     async fn open(
         &self,
         place: u16,
+        threads: usize,
         card: &Card,
         eir_log: Option<&EirLog>,
         tls: Option<&Tls>,
@@ -311,8 +323,7 @@ impl Ports {
         if let Some(port) = self.enum_port {
             let address = address(port)?;
             let listener = net::listen("ENUM", address).await?;
-            let datagrams = Datagrams::bind(address)
-                .await
+            let datagrams = Datagrams::bind(address, threads)
                 .with_context(|| format!("cannot listen for ENUM on UDP {address}"))?;
             let zone =
                 |name: &String| Zone::new(name, self.enum_rn_context.as_deref(), &self.enum_ns);
@@ -323,7 +334,7 @@ impl Ports {
                 has_plain_sip: self.enum_plain_sip,
                 sip_domain: self.enum_sip_domain.clone(),
             };
-            tokio::spawn(server.serve(datagrams, listener, guests.clone()));
+            server.start(datagrams, listener, guests.clone())?;
         }
         if let Some(port) = self.eir_port {
             let acceptor = |folder| Tls::http2_acceptor_from(folder, self.eir_mutual_tls);

@@ -1,20 +1,22 @@
 //! A card's state: its copy, its status, and what each fault does to them.
 
+use std::borrow::Cow;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockUpgradableReadGuard};
 use tokio::sync::watch;
 
 use super::copy::{Copy, Place};
 use super::freshness::{Freshness, USUAL_AGE};
+use super::memo::Memo;
+use super::packed::Totals;
 use crate::engine::store::blocking;
 use crate::models::{self, Identity, Question};
 use crate::net::tls::folders;
-use crate::proto::v1::answer::Found;
-use crate::proto::v1::{self as pb, Answer, Descent, Level};
+use crate::proto::v1::{self as pb, Answer, Descent, Destination, Level};
 use crate::rtdb::Status;
 
 const AGE_LOG_INTERVAL_MAX: Duration = Duration::from_secs(600);
@@ -101,7 +103,7 @@ impl Card {
         self.copy.read().as_ref().map(|copy| copy.level)
     }
 
-    pub(super) fn take(&self, copy: Copy) {
+    pub fn take(&self, copy: Copy) {
         let _dropped_outside_the_lock = self.copy.write().replace(copy);
     }
 
@@ -128,8 +130,8 @@ impl Card {
             .collect()
     }
 
-    /// Each value that DNs share is read only once.
-    pub fn route(&self, dns: &[u64]) -> Result<pb::Routes, NoAnswer> {
+    /// Each value that DNs share is given only once.
+    pub fn route(&self, dns: &[u64], memo: &mut Memo) -> Result<pb::Routes, NoAnswer> {
         let copy = self.copy.read();
         let copy = self.to_answer_from(&copy)?;
         let mut routes = pb::Routes {
@@ -145,16 +147,25 @@ impl Card {
                 &mut places[code]
             });
             if *place == 0
-                && let Some(Found::Destination(found)) =
-                    models::answer(Question::of_dn(dn).or(Err(NoAnswer::NoCopy))?, copy)
-                        .or(Err(NoAnswer::NoCopy))?
+                && let Some(found) = memo.destination(copy, dn, code).ok_or(NoAnswer::NoCopy)?
             {
-                routes.destinations.push(found);
+                routes.destinations.push(found.into_owned());
                 *place = routes.destinations.len() as u32;
             }
             routes.found.push(*place);
         }
         Ok(routes)
+    }
+
+    /// It fails for a number that is no DN, too.
+    pub fn destination<'a>(
+        &self,
+        dn: u64,
+        memo: &'a mut Memo,
+    ) -> Result<Option<Cow<'a, Destination>>, NoAnswer> {
+        let copy = self.copy.read();
+        let copy = self.to_answer_from(&copy)?;
+        memo.destination(copy, dn, copy.shared_code_of_dn(dn)).ok_or(NoAnswer::NoCopy)
     }
 
     pub(super) fn status(&self) -> Status {
@@ -251,31 +262,27 @@ impl Card {
         }
     }
 
-    /// Applies all of a level or none of it.
+    /// Applies all of a level or none of it. Look-ups go on until it is ready to be put in place.
     pub(super) fn apply(&self, level: &Level, bytes_max: usize) -> Result<(), Fault> {
-        let mut slot = self.copy.write();
-        let Some(copy) = slot.as_mut() else { return Err(Fault::Corrupt) };
-        let mut undo = Vec::with_capacity(level.changes.len());
-        let changed =
-            level.changes.iter().try_for_each(|row| copy.change(row).map(|old| undo.push(old)));
-        let fault = match changed {
-            Err(error) => Fault::Unreadable(error.to_string()),
-            Ok(()) if copy.bytes() > bytes_max => {
-                Fault::Full { rows: copy.rows, bytes: copy.bytes() }
-            }
-            Ok(()) if copy.checksum != level.checksum || copy.level + 1 != level.level => {
-                *slot = None;
-                return Err(Fault::Inconsistent);
-            }
-            Ok(()) => {
-                copy.level = level.level;
-                return Ok(());
-            }
-        };
-        if undo.iter().rev().any(|old| copy.change(old).is_err()) {
-            *slot = None;
+        let slot = self.copy.upgradable_read();
+        let Some(copy) = slot.as_ref() else { return Err(Fault::Corrupt) };
+        let mut patch =
+            copy.prepare(&level.changes).map_err(|error| Fault::Unreadable(error.to_string()))?;
+        let Totals { rows, checksum, bytes } = patch.totals;
+        if bytes > bytes_max {
+            return Err(Fault::Full { rows, bytes });
         }
-        Err(fault)
+        let follows = checksum == level.checksum && copy.level + 1 == level.level;
+        let mut slot = RwLockUpgradableReadGuard::upgrade(slot);
+        let Some(copy) = slot.as_mut().filter(|_| follows) else {
+            *slot = None;
+            return Err(Fault::Inconsistent);
+        };
+        copy.apply(&mut patch);
+        copy.level = level.level;
+        // The old chunks are freed outside the lock.
+        drop(slot);
+        Ok(())
     }
 
     /// Audits the copy over and over. Returns once it has found it damaged, and dropped it.
@@ -304,6 +311,7 @@ mod tests {
 
     use super::*;
     use crate::models::Kind;
+    use crate::proto::v1::answer::Found;
 
     #[test]
     fn a_batch_of_routes_says_what_the_single_answers_do() {
@@ -311,7 +319,7 @@ mod tests {
         let dn = |digits: u64| 5 << 60 | digits;
         let mut put = |kind: Kind, digits, record: pb::DnRecord| {
             let key = kind.table().key(&dn(digits).to_be_bytes()).into();
-            copy.change(&pb::Row { key, value: Some(record.encode_to_vec().into()) }).unwrap();
+            copy.change(&[pb::Row { key, value: Some(record.encode_to_vec().into()) }]).unwrap();
         };
         for digits in (0..3000).step_by(3) {
             let imsi = if digits % 5 == 0 { dn(digits) } else { 0 };
@@ -329,7 +337,8 @@ mod tests {
         *card.copy.write() = Some(copy);
 
         let dns = Vec::from_iter((0..3100).rev().map(dn));
-        let pb::Routes { level, found, destinations } = card.route(&dns).unwrap();
+        let pb::Routes { level, found, destinations } =
+            card.route(&dns, &mut Memo::default()).unwrap();
         let answer = |place: u32| Answer {
             level,
             found: place

@@ -1,5 +1,6 @@
 //! The gRPC service of `proto/pdba/v1/lookup.proto`.
 
+use std::cell::RefCell;
 use std::net::SocketAddr;
 
 use tonic::{Request, Response, Status};
@@ -7,11 +8,15 @@ use tonic::{Request, Response, Status};
 use super::card::NoAnswer;
 use super::freshness::USUAL_AGE;
 use super::meters::{Meter, Outcome};
-use super::{Card, EirLog};
+use super::{Card, EirLog, Memo};
 use crate::models::{Identity, Question};
 use crate::proto::v1::{self as pb, lookup_server};
 
 const QUESTIONS_MAX: usize = 10_000;
+
+thread_local! {
+    static MEMO: RefCell<Memo> = RefCell::default();
+}
 
 /// A card as its look-up services see it.
 #[derive(Clone)]
@@ -87,7 +92,7 @@ impl lookup_server::Lookup for Lookup {
     async fn route(&self, request: Request<pb::Dns>) -> Result<Response<pb::Routes>, Status> {
         let (_timer, dns) = (self.meter.time(), &request.get_ref().dns);
         self.checked(dns, |bits| Question::of_dn(*bits).map(drop))?;
-        let routes = self.card.route(dns);
+        let routes = MEMO.with_borrow_mut(|memo| self.card.route(dns, memo));
         self.meter.count(dns.len(), &routes, |it| it.found.iter().filter(|at| **at > 0).count());
         Ok(Response::new(routes?))
     }

@@ -29,6 +29,7 @@ use crate::front::settings::{Capacity, Settings};
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::{ExportRequest, ImportOptions, StatusReply};
 use crate::text::Line;
+pub(crate) use model::Holding;
 use model::Model;
 pub(crate) use services::{Protocol, Services};
 
@@ -79,16 +80,22 @@ pub(crate) fn single_number_tables() -> impl Iterator<Item = Table> {
     MODELS.into_iter().flat_map(|model| model.single_number_tables()).copied()
 }
 
-/// Checks that a row can be read, and says whether many rows are likely to have its very value.
-pub(crate) fn is_common(key: &[u8], value: &Bytes) -> store::Result<bool> {
-    MODELS.iter().try_fold(false, |is_common, model| Ok(is_common || model.is_common(key, value)?))
+/// Whether a look-up may read a row. That of a table which only a later version knows may be.
+pub(crate) fn is_served(key: &[u8]) -> bool {
+    !MODELS.iter().any(|model| model.is_unserved(key))
+}
+
+/// Checks that a row can be read, and says how a card holds it.
+pub(crate) fn holding(key: &[u8], value: &Bytes) -> store::Result<Holding> {
+    let holding = MODELS.iter().find_map(|model| model.holding(key, value).transpose());
+    holding.unwrap_or(Ok(Holding::Own))
 }
 
 /// What the network is told: EPAP's record, with the routing digits that UDR has for its entities.
 pub(crate) fn answer(question: Question, tables: &dyn Read) -> store::Result<Option<Found>> {
     let mut found = question.answer(tables)?;
     if let Some(Found::Destination(to)) = &mut found {
-        for (of_type, id) in [("RN", &mut to.rn), ("SP", &mut to.sp), ("GRN", &mut to.grn)] {
+        for (of_type, id) in udr::ROUTED_TYPES.iter().zip([&mut to.rn, &mut to.sp, &mut to.grn]) {
             if !id.is_empty()
                 && let Some(digits) = udr::routing_digits(tables, of_type, id)?
             {

@@ -12,6 +12,17 @@ use crate::text::Line;
 /// `None` if the file or the format is another model's. An error is for the user.
 pub(super) type IfOwn<T> = Option<Result<T, String>>;
 
+/// How a card holds a row of a table of single numbers.
+pub(crate) enum Holding {
+    Own,
+    /// Many rows are likely to have its very value.
+    Shared,
+    /// The same, but for this number in it.
+    Linked(u64),
+    /// Look-ups give the same answers from this value, which many rows are likely to have.
+    Trimmed(Vec<u8>),
+}
+
 pub(super) trait Model: Sync {
     fn catalog(&self) -> &'static dyn Catalog;
 
@@ -55,8 +66,11 @@ pub(super) trait Model: Sync {
         &[]
     }
 
-    /// Checks that a row of its own can be read, and says whether many rows are likely to have its very value.
-    fn is_common(&self, _key: &[u8], _value: &Bytes) -> store::Result<bool> {
-        Ok(false)
+    /// Whether a row is its own, and no look-up reads it. A card keeps only the hash of such a row.
+    fn is_unserved(&self, key: &[u8]) -> bool;
+
+    /// Checks that a row of its own can be read. `None` unless it can share its value.
+    fn holding(&self, _key: &[u8], _value: &Bytes) -> store::Result<Option<Holding>> {
+        Ok(None)
     }
 }

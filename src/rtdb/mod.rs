@@ -14,6 +14,8 @@
 
 mod known;
 mod offer;
+mod packer;
+mod parts;
 mod refusals;
 mod registry;
 mod release;
@@ -34,6 +36,9 @@ use crate::engine::cluster::Cluster;
 use crate::engine::store::{Folder, Store};
 use crate::engine::txn::Engine;
 use crate::front::settings::Live;
+#[cfg(test)]
+pub(crate) use packer::Packer;
+pub(crate) use packer::STREAM_VERSION;
 use refusals::Refusals;
 use registry::Registry;
 use release::Released;

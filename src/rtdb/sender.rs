@@ -1,7 +1,6 @@
 //! One follower's stream.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
 use prost::Message;
@@ -11,14 +10,14 @@ use tonic::Status;
 
 use super::Rtdb;
 use super::known::Name;
+use super::parts::Parts;
 use super::release::Released;
-use crate::engine::store::{self, Read, Table, Undo, View, reading_in_bulk};
+use crate::engine::store::{self, Table, reading_in_bulk};
 use crate::proto::v1::follow_reply::Event;
-use crate::proto::v1::{Beat, FollowReply, Levels, LoadStart, Row, Rows};
+use crate::proto::v1::{Beat, FollowReply, Levels, LoadStart};
 
 const BEAT_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) const RELEASE_WAIT: Duration = Duration::from_secs(3);
-const CHUNK_BYTES: usize = 128 << 10;
 const UNDO_BYTES_MAX: usize = 16 << 20;
 const LARGE_BYTES: usize = 1 << 20;
 const LARGE_SEND_WAIT: Duration = Duration::from_secs(10);
@@ -32,6 +31,8 @@ pub(super) struct CardSender {
     rtdb: Rtdb,
     /// If the follower is a card.
     name: Option<Name>,
+    /// The latest that the follower reads.
+    version: u32,
     replies: mpsc::Sender<Result<FollowReply, Status>>,
     released: watch::Receiver<Released>,
     large_buffer: Option<SemaphorePermit<'static>>,
@@ -45,11 +46,12 @@ impl CardSender {
     pub fn new(
         rtdb: Rtdb,
         name: Option<Name>,
+        version: u32,
         replies: mpsc::Sender<Result<FollowReply, Status>>,
     ) -> Self {
         let released = rtdb.released.subscribe();
         rtdb.followed.notify_one();
-        Self { rtdb, name, replies, released, large_buffer: None }
+        Self { rtdb, name, version, replies, released, large_buffer: None }
     }
 
     /// `level` is what the follower has had of this database. It is never taken back from there.
@@ -101,8 +103,7 @@ impl CardSender {
         let read =
             move || Ok((of_view.undo_to(level, UNDO_BYTES_MAX)?, store::identity(&of_view)?));
         let (undo, identity) = self.read(read).await?;
-        let Some(undo) = undo.filter(|_| level == latest || level >= least.max(1)).map(Arc::new)
-        else {
+        let Some(undo) = undo.filter(|_| level == latest || level >= least.max(1)) else {
             return Err(not_released(latest));
         };
         self.check()?;
@@ -114,45 +115,18 @@ impl CardSender {
             rows: undo.tallies.rows_of(Table::is_data),
         }))
         .await?;
-        let (mut next, mut sum) = (Some(Table::DATA.start.to_vec()), 0);
-        while let Some(from) = next {
-            let rows;
-            (rows, next) = self.read_chunk(&view, &undo, from).await?;
-            let hash = |row: &Row| store::row_hash(&row.key, row.value());
-            sum = rows.iter().map(hash).fold(sum, u64::wrapping_add);
-            self.send(Event::Rows(Rows { rows })).await?;
+        let (mut parts, mut sum) = (Parts::new(view, undo, self.version), 0);
+        let notice = |error: &store::Error| self.rtdb.cluster.notice(error);
+        while let Some(part) = parts.next().await.inspect_err(notice)? {
+            sum = part.checksum.wrapping_add(sum);
+            self.send(Event::Rows(part.rows)).await?;
         }
         if sum != checksum {
             let damage = store::Error::Damaged("the rows do not match their checksum".into());
-            self.rtdb.cluster.notice(&damage);
+            notice(&damage);
             return Err(damage.into());
         }
         Ok(level)
-    }
-
-    /// Some rows, and the key of the next if there is one.
-    async fn read_chunk(
-        &self,
-        view: &View,
-        undo: &Arc<Undo>,
-        from: Vec<u8>,
-    ) -> Result<(Vec<Row>, Option<Vec<u8>>), Status> {
-        let (view, undo) = (view.clone(), undo.clone());
-        self.read(move || {
-            let (mut rows, mut bytes) = (Vec::new(), 0);
-            let undone = undo.rows.range::<[u8], _>(store::bounds(&from, &Table::DATA.end));
-            let undone = undone.map(|(key, value)| (key.clone(), value.clone()));
-            for row in store::merge(view.scan(&from, &Table::DATA.end), undone) {
-                let (key, value) = row?;
-                if bytes >= CHUNK_BYTES {
-                    return Ok((rows, Some(key.into())));
-                }
-                bytes += key.len() + value.len();
-                rows.push(Row { key, value: Some(value) });
-            }
-            Ok((rows, None))
-        })
-        .await
     }
 
     async fn is_released_within(&mut self, level: u64, deadline: Instant) -> bool {

@@ -113,7 +113,7 @@ impl rtdb_server::Rtdb for Rtdb {
         let (sender, replies) = mpsc::channel(1);
         let name = card.as_ref().map(pb::Card::name);
         let (rtdb, card_sender) =
-            (self.clone(), CardSender::new(self.clone(), name, sender.clone()));
+            (self.clone(), CardSender::new(self.clone(), name, first.version, sender.clone()));
         let (needs_load, level) =
             (first.wants_load || !resumes, if resumes { first.level } else { 0 });
         let level = if needs_load { level.max(first.load_from_level) } else { level };

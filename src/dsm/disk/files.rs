@@ -183,7 +183,7 @@ impl Files {
         for (_, _, path) in self.list()?.iter().filter(|(of, first, _)| *of == load && *first > 0) {
             stored.replay(path, &mut checksum)?;
         }
-        if stored.copy.checksum != checksum {
+        if stored.copy.checksum() != checksum {
             return Err(Error::Damaged("the rows do not match their checksum".into()));
         }
         Ok(stored)
@@ -203,7 +203,7 @@ impl Stored {
             self.backlog.add(&levels);
             for level in &levels.levels {
                 if level.level == self.copy.level + 1 {
-                    level.changes.iter().try_for_each(|row| self.copy.change(row).map(drop))?;
+                    self.copy.change(&level.changes)?;
                     (self.copy.level, *checksum) = (level.level, level.checksum);
                 }
             }

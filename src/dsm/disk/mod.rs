@@ -139,7 +139,7 @@ impl Disk {
         let Some(load) = is_noted.then_some(state.served.load).or(latest) else { return Ok(None) };
         state.served.load = load;
         let stored = self.files.read(load)?;
-        let (level, checksum) = (stored.copy.level, stored.copy.checksum);
+        let (level, checksum) = (stored.copy.level, stored.copy.checksum());
         if level < state.served.level {
             let served = state.served.level;
             return Err(Error::Damaged(format!("it ends at level {level}, and not at {served}")));
@@ -307,7 +307,7 @@ impl Disk {
 
     /// Gives the epoch and the level that the rows start from, unless they are not due.
     fn begin_rows(&self, state: &mut State) -> io::Result<Option<(u64, Served)>> {
-        let size = |copy: &Copy| (copy.level, copy.checksum, copy.rows, copy.bytes() as u64);
+        let size = |copy: &Copy| (copy.level, copy.checksum(), copy.rows(), copy.bytes() as u64);
         let Some((level, checksum, rows, bytes)) = self.card.copy.read().as_ref().map(size) else {
             return Ok(None);
         };

@@ -28,16 +28,16 @@ fn random_row(random: &mut StdRng) -> Row {
 
 fn next_level(copy: &mut Copy, changes: usize, random: &mut StdRng) -> Levels {
     let changes = Vec::from_iter((0..changes).map(|_| random_row(random)));
-    changes.iter().for_each(|row| _ = copy.change(row).unwrap());
+    copy.change(&changes).unwrap();
     copy.level += 1;
-    Levels { levels: vec![Level { level: copy.level, changes, checksum: copy.checksum }] }
+    Levels { levels: vec![Level { level: copy.level, changes, checksum: copy.checksum() }] }
 }
 
 fn served(copy: &Copy) -> Served {
     let descent =
         Some(Descent { database_id: 7, ancestors: (1..99).collect(), ..Default::default() });
     let rivals = (100..199).collect();
-    Served { descent, rivals, level: copy.level, checksum: copy.checksum, ..Default::default() }
+    Served { descent, rivals, level: copy.level, checksum: copy.checksum(), ..Default::default() }
 }
 
 #[test]
@@ -55,7 +55,10 @@ fn rows_that_change_while_they_are_written_come_back_as_of_the_last_level() {
 
     let read = files.read(0).unwrap().copy;
     assert!(copy.level > 6);
-    assert_eq!((read.level, read.rows, read.checksum), (copy.level, copy.rows, copy.checksum));
+    assert_eq!(
+        (read.level, read.rows(), read.checksum()),
+        (copy.level, copy.rows(), copy.checksum())
+    );
     for Row { key, .. } in (0..20_000).map(|_| random_row(&mut random)) {
         assert_eq!(store::Read::get(&read, &key).unwrap(), store::Read::get(&copy, &key).unwrap());
     }
@@ -94,9 +97,9 @@ async fn whatever_becomes_of_a_file_the_copy_is_the_served_one_or_none() {
         // Most of its sector is padding.
         let is_harmless = path.ends_with("served") && open().files.read_served().is_ok();
         let (served, read) = open().read().await;
-        assert_eq!((served.level, served.checksum), (6, copy.checksum), "{path:?}");
-        let expected = is_harmless.then_some(copy.checksum);
-        assert_eq!(read.map(|it| it.checksum), expected, "{path:?} at {at}");
-        assert_eq!(open().read().await.1.map(|it| it.checksum), expected, "at the next start");
+        assert_eq!((served.level, served.checksum), (6, copy.checksum()), "{path:?}");
+        let expected = is_harmless.then_some(copy.checksum());
+        assert_eq!(read.map(|it| it.checksum()), expected, "{path:?} at {at}");
+        assert_eq!(open().read().await.1.map(|it| it.checksum()), expected, "at the next start");
     }
 }

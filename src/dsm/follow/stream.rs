@@ -17,8 +17,8 @@ use crate::net;
 use crate::proto::internal::Served;
 use crate::proto::v1::follow_reply::Event;
 use crate::proto::v1::rtdb_client::RtdbClient;
-use crate::proto::v1::{Beat, Descent, FollowReply, FollowRequest, Levels, LoadStart, Row};
-use crate::rtdb::Status;
+use crate::proto::v1::{Beat, Descent, FollowReply, FollowRequest, Levels, LoadStart, Rows};
+use crate::rtdb::{STREAM_VERSION, Status};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 const CONNECT_WAIT: Duration = Duration::from_secs(8);
@@ -77,6 +77,7 @@ impl Follower {
             load_from_level: self.nodes.latest,
             report_only: !wants_data,
             card: None,
+            version: STREAM_VERSION,
         };
         let mut reports = self.card.report.subscribe();
         reports.mark_changed();
@@ -133,7 +134,7 @@ impl Follower {
                     (load, goal) = (Some(self.start_load(node, start)?), None)
                 }
                 Some(Event::Rows(rows)) => {
-                    self.add_rows(load.as_mut().ok_or(Fault::Inconsistent)?, &rows.rows).await?
+                    self.add_rows(load.as_mut().ok_or(Fault::Inconsistent)?, &rows).await?
                 }
                 Some(Event::Levels(mut levels)) => {
                     waiting = self.disk.as_ref().and_then(|_| gather(&mut levels, &mut replies));
@@ -228,21 +229,20 @@ impl Follower {
         Ok(Load { copy: Copy::new(start.level), start, descent })
     }
 
-    async fn add_rows(&mut self, load: &mut Load, rows: &[Row]) -> Result<(), Fault> {
-        let Injection { delay, stall_at_percent, .. } = self.options.injection;
-        let percent =
-            |load: &Load| (load.copy.rows * 100).checked_div(load.start.rows).unwrap_or(100) as u32;
+    async fn add_rows(&mut self, load: &mut Load, rows: &Rows) -> Result<(), Fault> {
+        let (Injection { delay, stall_at_percent, .. }, all) =
+            (&self.options.injection, load.start.rows);
+        let percent = |rows: u64| (rows * 100).checked_div(all).unwrap_or(100) as u32;
         if !delay.is_zero() {
-            sleep(delay).await;
+            sleep(*delay).await;
         }
-        for row in rows {
-            if stall_at_percent.is_some_and(|stall| percent(load) >= stall) {
-                self.card.set_status(Status::Loading, percent(load));
-                std::future::pending::<()>().await;
-            }
-            load.copy.change(row).map_err(|error| Fault::Unreadable(error.to_string()))?;
+        load.copy.add(rows).map_err(|error| Fault::Unreadable(error.to_string()))?;
+        let (rows, bytes) = (load.copy.rows(), load.copy.bytes());
+        let stall_at = stall_at_percent.map(|stall| (u64::from(stall) * all).div_ceil(100));
+        if let Some(stall_at) = stall_at.filter(|stall_at| *stall_at < rows) {
+            self.card.set_status(Status::Loading, percent(stall_at));
+            std::future::pending::<()>().await;
         }
-        let (rows, bytes) = (load.copy.rows, load.copy.bytes());
         // The old copy serves on during a load, if there is room for both.
         let old_bytes = self.card.copy.read().as_ref().map_or(0, Copy::bytes);
         if bytes > self.options.bytes_max {
@@ -251,12 +251,12 @@ impl Follower {
             self.needs_load = true;
             *self.card.copy.write() = None;
         }
-        self.card.set_status(Status::Loading, percent(load));
+        self.card.set_status(Status::Loading, percent(rows));
         Ok(())
     }
 
     async fn finish_load(&mut self, Load { copy, start, descent }: Load) -> Result<(), Fault> {
-        if copy.checksum != start.checksum {
+        if copy.checksum() != start.checksum {
             return Err(Fault::Inconsistent);
         }
         if self.starts_anew() {
@@ -271,8 +271,8 @@ impl Follower {
         self.card.set_database(&descent);
         self.wanted = Some(descent.clone());
         self.allegiance.join(descent);
-        self.served = (copy.level, copy.checksum);
-        let served = Served { level: copy.level, checksum: copy.checksum, ..self.to_remember() };
+        self.served = (copy.level, copy.checksum());
+        let served = Served { level: copy.level, checksum: copy.checksum(), ..self.to_remember() };
         match &self.disk {
             Some(disk) => disk.replace(served, copy).await,
             None => self.card.take(copy),

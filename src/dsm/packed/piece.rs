@@ -1,90 +1,111 @@
-//! A packed map in pieces, which are made and read with no search for each row.
+//! A packed map in pieces for the disk, and the rows of the pieces that others have packed.
 
 use std::collections::HashMap;
 
 use bytes::Bytes;
 
-use super::{CHUNK_ROWS_MAX, Chunk, OWN, Packed, UPPER_HALF, VALUE_OVERHEAD_BYTES};
+use super::Packed;
+use super::edit::Edit;
+use super::values::{Form, OWN};
 use crate::engine::store::{Error, Result};
-use crate::proto::internal::{Piece, Run};
+use crate::proto::internal::{Held, Run, held};
+use crate::proto::v1::PackedRows;
 
-/// Few enough that making a piece holds up no update, and that its values have codes.
+/// Few enough that making a piece holds up no update.
 const CHUNKS_IN_A_PIECE: usize = 32;
 
+fn damaged() -> Error {
+    Error::Damaged("a run of numbers cannot be read".into())
+}
+
+/// The numbers that these steps lead to, each with its place.
+fn walk<'a>(steps: &'a [u64], places: &'a [u32]) -> Result<impl Iterator<Item = (u64, usize)>> {
+    let mut number = 0u64;
+    let row = move |(step, place): (&u64, &u32)| {
+        number = number.wrapping_add(*step);
+        (number, *place as usize)
+    };
+    (steps.len() == places.len()).then(|| steps.iter().zip(places).map(row)).ok_or_else(damaged)
+}
+
+/// Each number, and the place of its value, which is there.
+pub(in crate::dsm) fn rows_of_packed(
+    rows: &PackedRows,
+) -> Result<impl Iterator<Item = (u64, usize)>> {
+    let highest = rows.places.iter().copied().max();
+    let is_whole = highest.is_none_or(|place| (place as usize) < rows.values.len());
+    if is_whole { walk(&rows.steps, &rows.places) } else { Err(damaged()) }
+}
+
+/// `values` are those of its piece.
+pub(in crate::dsm) fn rows_of_run<'a>(
+    run: &'a Run,
+    values: &'a [Bytes],
+) -> impl Iterator<Item = Result<(u64, &'a Bytes)>> {
+    let mut own = run.own.iter();
+    run.lows.as_chunks().0.iter().zip(run.codes.as_chunks().0).map(move |(low, code)| {
+        let value = match u16::from_le_bytes(*code) {
+            u16::MAX => own.next(),
+            place => values.get(usize::from(place)),
+        };
+        let number = run.start >> 32 << 32 | u64::from(u32::from_le_bytes(*low));
+        Ok((number, value.ok_or_else(damaged)?))
+    })
+}
+
 impl Packed {
-    /// The chunks that start at `from` or later, or some of them, and where the next piece starts.
+    /// The rows from `from` on, or some of them, and where the next piece starts.
     ///
     /// Rows may change between pieces. One that does not is in exactly one of them.
-    pub fn piece(&self, from: u64) -> Option<(Piece, Option<u64>)> {
-        let mut piece = Piece { table: self.table.start()[0].into(), ..Piece::default() };
-        let (mut places, mut last) = (HashMap::from([(OWN, OWN)]), None);
-        for (&start, chunk) in self.chunks.range(from..).take(CHUNKS_IN_A_PIECE) {
-            let mut place_of = |code: &u16| {
-                *places.entry(*code).or_insert_with(|| {
-                    let value = self.values.by_code.get(usize::from(*code));
-                    piece.values.push(value.map(|(value, _)| value.clone()).unwrap_or_default());
-                    piece.values.len() as u16 - 1
-                })
-            };
-            let codes = chunk.codes.iter().flat_map(|code| place_of(code).to_le_bytes()).collect();
-            piece.runs.push(Run {
-                start,
-                lows: chunk.lows.iter().flat_map(|low| low.to_le_bytes()).collect(),
-                codes,
-                own: chunk.own.iter().map(|(_, value)| Bytes::copy_from_slice(value)).collect(),
-            });
-            let highest = chunk.lows.last().map_or(0, |low| start & UPPER_HALF | u64::from(*low));
-            last = Some(highest.max(start));
-        }
-        Some((piece, last?.checked_add(1)))
-    }
-
-    /// Adds rows that come after all that are there. Gives their number and the sum of their hashes.
-    pub fn append(&mut self, piece: &Piece) -> Result<(u64, u64)> {
-        let share = |value: &Bytes| self.values.share(value, &mut self.bytes);
-        let codes = Vec::from_iter(piece.values.iter().map(share));
-        let (mut rows, mut checksum) = (0, 0u64);
-        for run in &piece.runs {
-            let damaged = || Error::Damaged("a run of numbers cannot be read".into());
-            let chunk = self.chunk_from(run, &piece.values, &codes).ok_or_else(damaged)?;
-            rows += chunk.lows.len() as u64;
-            checksum = checksum.wrapping_add(chunk.checksum);
-            self.bytes += chunk.bytes();
-            self.chunks.insert(run.start, chunk);
-        }
-        codes.into_iter().flatten().for_each(|code| self.values.release(code, &mut self.bytes));
-        Ok((rows, checksum))
-    }
-
-    /// `codes` are those that `values` have got here.
-    fn chunk_from(&mut self, run: &Run, values: &[Bytes], codes: &[Option<u16>]) -> Option<Chunk> {
-        let lows = Vec::from_iter(run.lows.as_chunks().0.iter().copied().map(u32::from_le_bytes));
-        let (places, mut own) = (run.codes.as_chunks().0, run.own.iter());
-        let is_next = self.chunks.last_key_value().is_none_or(|(start, chunk)| {
-            chunk.lows.last().is_some_and(|low| start & UPPER_HALF | u64::from(*low) < run.start)
-        });
-        let is_in_order = run.start as u32 <= *lows.first()? && lows.is_sorted_by(|a, b| a < b);
-        if !is_next || !is_in_order || lows.len() != places.len() || lows.len() > CHUNK_ROWS_MAX {
-            return None;
-        }
-        let mut chunk = Chunk { codes: Vec::with_capacity(lows.len()), ..Chunk::default() };
-        for (low, place) in lows.iter().zip(places) {
-            let (value, code) = match u16::from_le_bytes(*place) {
-                OWN => (own.next()?, None),
-                place => (values.get(usize::from(place))?, codes[usize::from(place)]),
-            };
-            match code {
-                Some(code) => self.values.by_code[usize::from(code)].1 += 1,
-                None => {
-                    chunk.own.push((*low, value[..].into()));
-                    self.bytes += value.len() + VALUE_OVERHEAD_BYTES;
-                }
+    pub fn piece(&self, from: u64) -> (Held, Option<u64>) {
+        let (mut piece, mut extras) = (Held::default(), Vec::new());
+        let (mut places, mut last, mut next) = (HashMap::from([(OWN, 0)]), 0u64, Some(from));
+        for _ in 0..CHUNKS_IN_A_PIECE {
+            let Some(from) = next else { break };
+            let [address] = self.locate(&[from]);
+            let (start, chunk) = self.chunk(address);
+            for entry in chunk.entries(start, 0..chunk.rows()).filter(|it| it.number >= from) {
+                let place = *places.entry(entry.code).or_insert_with(|| {
+                    let Form { bytes, gap } =
+                        self.values.form(entry.code).cloned().unwrap_or_default();
+                    piece.forms.push(held::Form { bytes, gap: gap.map(u32::from) });
+                    piece.forms.len() as u32
+                });
+                piece.steps.push(entry.number.wrapping_sub(last));
+                piece.places.push(place);
+                piece.extra_bytes.push(entry.extra.len() as u32);
+                extras.extend_from_slice(entry.extra);
+                last = entry.number;
             }
-            chunk.codes.push(code.unwrap_or(OWN));
+            next = self.start_after(address);
         }
-        chunk.lows = lows;
-        chunk.own.shrink_to_fit();
-        chunk.checksum = chunk.add_up(self.table, run.start, &self.values)?;
-        Some(chunk)
+        if extras.is_empty() {
+            piece.extra_bytes.clear();
+        }
+        (Held { extras: extras.into(), ..piece }, next)
+    }
+}
+
+impl Edit<'_> {
+    pub fn put_piece(&mut self, piece: &Held) -> Result<()> {
+        let mut forms = vec![(None, Some(OWN))];
+        for held::Form { bytes, gap } in &piece.forms {
+            let form = Form { bytes: bytes.clone(), gap: gap.map(|gap| gap as u8) };
+            let code = self.share(&form);
+            forms.push((Some(form), code));
+        }
+        let (mut lengths, mut extras) = (piece.extra_bytes.iter(), &piece.extras[..]);
+        for (number, place) in walk(&piece.steps, &piece.places)? {
+            let (form, code) = forms.get(place).ok_or_else(damaged)?;
+            let length = lengths.next().map_or(0, |length| *length as usize);
+            let extra = extras.split_off(..length).ok_or_else(damaged)?;
+            let (value, remainder) = Form::read(form.as_ref(), extra).ok_or_else(damaged)?;
+            let hash = self.packed.hash(number, &value, remainder);
+            match code {
+                Some(code) => self.put_coded(number, hash, *code, extra.into()),
+                None => self.put_own(number, hash, &value),
+            }
+        }
+        Ok(())
     }
 }

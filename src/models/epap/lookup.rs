@@ -2,8 +2,9 @@
 
 use super::command::Select;
 use super::query::{self, Item};
-use super::records::{Dn, Imei, Imsi, Kind, Lists, Routing};
+use super::records::{Dn, Imei, Imsi, Kind, Lists, Nested, Record, Routing, Subscriber};
 use crate::engine::store::{self, Read, Table};
+use crate::models::model::Holding;
 use crate::proto::v1::answer::Found;
 use crate::proto::v1::question::About;
 use crate::proto::v1::verdict::List;
@@ -117,13 +118,31 @@ fn verdict([_, gray, black]: Lists, has_own_sim: bool, block: Option<Block>) -> 
 pub(crate) const SINGLE_NUMBER_TABLES: [Table; 3] =
     [Kind::Dn.table(), Kind::Imsi.table(), Kind::Imei.table()];
 
-/// Checks that a row can be read, and says whether many rows are likely to have its very value.
-pub(crate) fn is_common(key: &[u8], value: &bytes::Bytes) -> store::Result<bool> {
+/// The pieces of a nested block are among the blocks.
+pub(crate) fn is_unserved(key: &[u8]) -> bool {
+    Table::of(key) == Nested::TABLE
+}
+
+/// Checks that a row can be read, and says how it shares its value.
+pub(crate) fn holding(key: &[u8], value: &bytes::Bytes) -> store::Result<Option<Holding>> {
+    let but_for = |links: &[u64]| match links {
+        [] => Some(Holding::Shared),
+        [link] => Some(Holding::Linked(*link)),
+        _ => None,
+    };
     let kind = Kind::ALL.iter().find(|kind| kind.table() == Table::of(key));
     Ok(match kind.map(|kind| Item::decode_alone(*kind, key, value.clone())).transpose()? {
-        Some(Item::Dn(record)) => record.imsi.is_none() && record.routing.nsdn.is_none(),
-        Some(Item::Subscriber(record)) => record.dns.is_empty(),
-        Some(Item::Handset(record)) => record.imsis.is_empty(),
-        _ => false,
+        Some(Item::Dn(record)) => {
+            let links = [record.imsi.map(Imsi::bits), record.routing.nsdn.map(Dn::bits)];
+            but_for(&Vec::from_iter(links.into_iter().flatten()))
+        }
+        // No answer names an IMSI's DNs.
+        Some(Item::Subscriber(record)) => {
+            Some(Holding::Trimmed(Subscriber { dns: Vec::new(), ..record }.encode()))
+        }
+        Some(Item::Handset(record)) => {
+            but_for(&Vec::from_iter(record.imsis.into_iter().map(Imsi::bits)))
+        }
+        _ => None,
     })
 }

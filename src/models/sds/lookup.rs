@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::records::key::{Key, Kind};
 use super::records::{self, Value};
 use crate::engine::store::{self, Read, Table};
+use crate::models::model::Holding;
 use crate::proto::v1::identity::Of;
 use crate::proto::v1::{Resolution, resolution};
 
@@ -16,12 +17,20 @@ pub(crate) const SINGLE_NUMBER_TABLES: [Table; 4] = [
     Kind::MsisdnBlacklist.table(),
 ];
 
-/// Checks that a row can be read, and says whether many rows are likely to have its very value.
-pub(crate) fn is_common(key: &[u8], value: &Bytes) -> store::Result<bool> {
+pub(crate) fn is_unserved(key: &[u8]) -> bool {
+    matches!(Kind::of(key), Some(Kind::Map | Kind::Host | Kind::Subscriber | Kind::Split))
+}
+
+/// Checks that a row can be read, and says how it shares its value.
+pub(crate) fn holding(key: &[u8], value: &Bytes) -> store::Result<Option<Holding>> {
     Ok(match Kind::of(key).map(|_| Value::of_row(key, value.clone())).transpose()? {
-        Some((_, Value::Route(route))) => route.subscriber.is_none(),
-        Some((_, Value::Mark)) => true,
-        _ => false,
+        // No resolution names a subscriber.
+        Some((_, Value::Route(mut route))) => {
+            route.subscriber = None;
+            Some(Holding::Trimmed(Value::Route(route).encode()))
+        }
+        Some((_, Value::Mark)) => Some(Holding::Shared),
+        _ => None,
     })
 }
 

@@ -23,7 +23,7 @@ pub(super) mod wire;
 
 use bytes::Bytes;
 
-use super::model::{IfOwn, Model};
+use super::model::{Holding, IfOwn, Model};
 use crate::bulk::{Exporter, Mode, Reader};
 use crate::engine::store::{self, Table, Tallies};
 use crate::front::settings::{Capacity, Settings};
@@ -65,7 +65,11 @@ impl Model for Sds {
         &lookup::SINGLE_NUMBER_TABLES
     }
 
-    fn is_common(&self, key: &[u8], value: &Bytes) -> store::Result<bool> {
-        lookup::is_common(key, value)
+    fn is_unserved(&self, key: &[u8]) -> bool {
+        lookup::is_unserved(key)
+    }
+
+    fn holding(&self, key: &[u8], value: &Bytes) -> store::Result<Option<Holding>> {
+        lookup::holding(key, value)
     }
 }

@@ -18,10 +18,12 @@ mod wire;
 
 use super::model::{IfOwn, Model};
 use crate::bulk::{Exporter, Mode, Reader};
+use crate::engine::store::Table;
 use crate::front::settings::Settings;
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::text::Line;
-pub(super) use portability::routing_digits;
+pub(super) use portability::{ROUTED_TYPES, routing_digits};
+use records::holder::{POOLS, SUBSCRIBERS};
 pub(super) use wire::Profiles;
 
 pub(super) struct Udr;
@@ -52,5 +54,9 @@ impl Model for Udr {
 
     fn check_settings(&self, settings: &Settings) -> Result<(), String> {
         records::schema::check_settings(settings)
+    }
+
+    fn is_unserved(&self, key: &[u8]) -> bool {
+        [SUBSCRIBERS, POOLS].contains(&Table::of(key)) || portability::is_kept_for_udr_alone(key)
     }
 }

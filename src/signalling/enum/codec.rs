@@ -9,6 +9,7 @@ use hickory_proto::rr::rdata::NAPTR;
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use hickory_proto::serialize::binary::BinDecodable;
 
+use super::pointers::{FLAGS, ORDER, Pointer};
 use super::{Enum, Zone};
 use crate::dsm::Outcome;
 use crate::models::Question;
@@ -16,12 +17,11 @@ use crate::proto::v1::answer::Found;
 use crate::proto::v1::question::About;
 
 /// The largest datagram that crosses any network whole.
-const DATAGRAM_BYTES_MAX: u16 = 1232;
+pub(super) const DATAGRAM_BYTES_MAX: u16 = 1232;
 
 impl Enum {
     /// `None` for what is not even a query, since answering that could start a loop.
     pub(super) fn reply(&self, query: &[u8], own: IpAddr, is_datagram: bool) -> Option<Vec<u8>> {
-        let _timer = self.lookup.meter.time();
         let asked = Header::from_bytes(query).ok()?.metadata;
         if asked.message_type != MessageType::Query {
             return None;
@@ -81,7 +81,7 @@ impl Enum {
             let Ok(answer) = self.lookup.answer_one(dn, None) else {
                 return ResponseCode::ServFail;
             };
-            reply.answers.extend(self.pointers(zone, name, digits, answer.found));
+            reply.answers.extend(self.records(zone, name, digits, answer.found));
         }
         let is_own_name = digits.is_none() && zone.is_own_name(name);
         if is_own_name {
@@ -95,48 +95,16 @@ impl Enum {
         if digits.is_some() || is_own_name { ResponseCode::NoError } else { ResponseCode::NXDomain }
     }
 
-    fn pointers(
-        &self,
-        zone: &Zone,
-        name: &Name,
-        digits: &str,
-        found: Option<Found>,
-    ) -> impl Iterator<Item = Record> {
-        let mut number = format!("+{digits};npdi");
-        match (found, &zone.rn_context) {
-            (Some(Found::Destination(to)), _) if to.rn.is_empty() => {}
-            (Some(Found::Destination(to)), Some(context)) => {
-                number += &format!(";rn={};rn-context={context}", escaped(&to.rn))
-            }
-            (Some(Found::Destination(to)), None) => number += &format!(";rn=+{}", escaped(&to.rn)),
-            _ => {}
-        }
-        let sip =
-            self.sip_domain.as_ref().map(|domain| format!("sip:{number}@{domain};user=phone"));
-        let plain = sip.clone().filter(|_| self.has_plain_sip).map(|uri| (30, "E2U+sip", uri));
-        let (sip, tel) = (sip.map(|uri| (10, "E2U+pstn:sip", uri)), format!("tel:{number}"));
-        [sip, Some((20, "E2U+pstn:tel", tel)), plain].into_iter().flatten().map(
-            |(preference, service, uri)| {
-                let bytes = |text: &str| text.as_bytes().into();
-                let pointer = NAPTR::new(
-                    100,
-                    preference,
-                    bytes("u"),
-                    bytes(service),
-                    bytes(&format!("!^.*$!{uri}!")),
-                    Name::root(),
-                );
-                Record::from_rdata(name.clone(), self.ttl_s, RData::NAPTR(pointer))
-            },
-        )
+    fn records(&self, zone: &Zone, name: &Name, digits: &str, found: Option<Found>) -> Vec<Record> {
+        let to = if let Some(Found::Destination(to)) = &found { Some(to) } else { None };
+        let record = |pointer: Pointer| {
+            let mut pattern = Vec::new();
+            pointer.write_pattern(zone, digits, to, &mut pattern);
+            let [flags, service] = [FLAGS, pointer.service].map(|text| text.as_bytes().into());
+            let data =
+                NAPTR::new(ORDER, pointer.preference, flags, service, pattern.into(), Name::root());
+            Record::from_rdata(name.clone(), self.ttl_s, RData::NAPTR(data))
+        };
+        self.pointers().map(record).collect()
     }
-}
-
-/// An id from UDR may be any text, which must mean nothing to the URI or to the pattern around it.
-fn escaped(id: &str) -> String {
-    let escape = |byte: u8| match byte {
-        byte if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
-        byte => format!("%{byte:02X}"),
-    };
-    id.bytes().map(escape).collect()
 }

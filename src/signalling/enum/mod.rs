@@ -1,7 +1,9 @@
 //! ENUM (RFC 6116): where a number is ported, as NAPTR records with `npdi` and `rn` (RFC 4694, 4769).
 
 mod codec;
+mod pointers;
 mod service;
+mod usual;
 mod zone;
 
 use crate::dsm::Lookup;

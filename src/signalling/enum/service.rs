@@ -1,6 +1,5 @@
 //! Queries over UDP and TCP.
 
-use std::convert::Infallible;
 use std::io;
 use std::time::Duration;
 
@@ -9,36 +8,42 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use super::Enum;
+use crate::dsm::Memo;
 use crate::net::{Datagrams, Guests};
 
 const TCP_IDLE: Duration = Duration::from_secs(30);
 
 impl Enum {
-    pub async fn serve(
+    /// Gives each UDP socket a thread, and the TCP port a task.
+    pub fn start(
         self,
-        mut datagrams: Datagrams,
+        sockets: Vec<Datagrams>,
         listener: TcpListener,
         guests: Guests,
-    ) -> Infallible {
-        let over_tcp = |socket, _| {
+    ) -> io::Result<()> {
+        for socket in sockets {
+            let (server, guests) = (self.clone(), guests.clone());
+            let serve = move || server.serve_datagrams(socket, &guests);
+            std::thread::Builder::new().name("enum".into()).spawn(serve)?;
+        }
+        let over_tcp = move |socket, _| {
             let server = self.clone();
             async move { _ = server.converse(socket).await }
         };
-        let over_udp = async {
-            let mut buffer = [0; 4096];
-            loop {
-                if let Ok(arrival) = datagrams.receive(&mut buffer).await
-                    && guests.admit(arrival.asker)
-                    && let Some(reply) = self.reply(&buffer[..arrival.length], arrival.asked, true)
-                {
-                    _ = datagrams.reply(&arrival, &reply).await;
+        tokio::spawn(async move { guests.serve(listener, over_tcp).await });
+        Ok(())
+    }
+
+    fn serve_datagrams(&self, socket: Datagrams, guests: &Guests) {
+        let mut memo = Memo::default();
+        socket.serve(|query, reply| {
+            if guests.admit(query.asker) {
+                let _timer = self.lookup.meter.time();
+                if self.usual_reply(query.bytes, &mut memo, reply).is_none() {
+                    *reply = self.reply(query.bytes, query.asked, true).unwrap_or_default();
                 }
             }
-        };
-        tokio::select! {
-            never = guests.serve(listener, over_tcp) => never,
-            never = over_udp => never,
-        }
+        })
     }
 
     async fn converse(&self, mut socket: TcpStream) -> io::Result<()> {
@@ -46,7 +51,9 @@ impl Enum {
         let mut exchange = async || {
             let mut query = vec![0; socket.read_u16().await?.into()];
             socket.read_exact(&mut query).await?;
+            let timer = self.lookup.meter.time();
             let reply = self.reply(&query, asked, false).ok_or(io::ErrorKind::InvalidData)?;
+            drop(timer);
             socket.write_all(&[&(reply.len() as u16).to_be_bytes()[..], &reply].concat()).await
         };
         loop {

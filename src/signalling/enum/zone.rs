@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use hickory_proto::rr::rdata::{NS, SOA};
 use hickory_proto::rr::{Name, RData, Record};
+use hickory_proto::serialize::binary::BinEncodable;
 
 use crate::values::Number;
 
@@ -15,6 +16,8 @@ const SERVER_TTL_S: u32 = 3600;
 #[derive(Clone)]
 pub(crate) struct Zone {
     pub(super) name: Name,
+    /// The name as a query has it.
+    pub(super) encoded: Vec<u8>,
     /// How many of its labels come after the digits, as the two of `4.4.e164.arpa` do.
     suffix_labels: usize,
     /// What a routing number is local to. `None` if they are global numbers.
@@ -40,7 +43,7 @@ impl Zone {
             Some(rn_context.unwrap_or(name)).filter(|it| *it != "global").map(Into::into);
         let name = absolute(name)?;
         let suffix_labels = name.iter().skip_while(|label| digit(label).is_some()).count();
-        Ok(Self { name, suffix_labels, rn_context, servers, own })
+        Ok(Self { encoded: name.to_bytes()?, name, suffix_labels, rn_context, servers, own })
     }
 
     /// The whole number that a name in the zone stands for, or its start. `None` if it is no number's.

@@ -69,7 +69,7 @@ fn a_full_card_serves_on_what_it_has_until_the_database_fits_again() {
 fn a_card_loads_with_a_true_percentage_and_then_catches_up() {
     let node = node_with_a_port();
     node.import(&String::from_iter(
-        (0..30_000).map(|dn| format!("ent_sub(dn 4915{dn:07}, rn 123456789)\n")),
+        (0..80_000).map(|dn| format!("ent_sub(dn 4915{dn:07}, rn 123456789)\n")),
     ));
     let level = node.status()["dblevel"].as_u64().unwrap();
     let card = Card::start(&[&node], "slow 0001", &["--slow-ms", "400"]);

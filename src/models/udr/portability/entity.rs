@@ -33,6 +33,15 @@ fn names(of_type: &str) -> (Type, &'static str) {
     }
 }
 
+/// The types of entity whose routing digits a card gives.
+pub(crate) const ROUTED_TYPES: [&str; 3] = ["RN", "SP", "GRN"];
+
+/// Whether a row is kept beside a record, and has no routing digits.
+pub(crate) fn is_kept_for_udr_alone(key: &[u8]) -> bool {
+    let is_of = |of_type: &&str| key.starts_with(&epap::attached::key(of_type, ""));
+    key.starts_with(&epap::attached::TABLE.start()) && !ROUTED_TYPES.iter().any(is_of)
+}
+
 /// The `EDigit` of an entity of EPAP's, if it has one that is not its id.
 pub(crate) fn routing_digits(
     tables: &dyn Read,

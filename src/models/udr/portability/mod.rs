@@ -25,7 +25,7 @@ use crate::models::epap;
 use crate::proto::v1::profile::Field;
 use crate::proto::v1::{Profile, Record};
 use crate::values::Keyword;
-pub(crate) use entity::routing_digits;
+pub(crate) use entity::{ROUTED_TYPES, is_kept_for_udr_alone, routing_digits};
 pub(super) use fields::{NSA, ON_IMSI};
 pub(super) use numbers::link;
 
