@@ -77,6 +77,7 @@ lint:
 
 # PARTS may name some of: requests import cards failover models sites witness sync 1m 10m 100m
 bench:
-	scripts/install-prerequisites etcd:etcd-server redis-server:redis-server pg_ctlcluster:postgresql
+	scripts/install-prerequisites etcd:etcd-server redis-server:redis-server pg_ctlcluster:postgresql \
+	  knotd:knot dnsperf:dnsperf
 	$(CARGO) build --locked --release --features compare
 	$(CARGO) run --locked --release --features compare --bin compare -- $(PARTS)

@@ -2,7 +2,9 @@
 //!
 //! Arguments choose parts. It prints the tables of `docs/reference/performance.md`, and draws its chart.
 
+mod card;
 mod etcd;
+mod knot;
 mod limits;
 mod models;
 #[path = "../../src/bench/numbers.rs"]
@@ -28,10 +30,11 @@ const BATCH: usize = 1000;
 
 type Part = fn() -> Result<Vec<report::Comparison>>;
 
-const COMPARED: [(&str, Part); 4] = [
+const COMPARED: [(&str, Part); 5] = [
     ("requests", peers::requests),
     ("import", peers::import),
     ("cards", peers::cards),
+    ("enum", knot::run),
     ("failover", peers::failover),
 ];
 
@@ -43,7 +46,7 @@ fn main() -> Result<()> {
         COMPARED
             .map(|(name, _)| name)
             .into_iter()
-            .chain(["models", "sites", "witness", "sync"])
+            .chain(["models", "sites", "witness", "sync", "card-memory", "card-import"])
             .chain(["limits", "release"])
             .chain(SIZES.map(|(name, _)| name)),
     );
@@ -80,6 +83,12 @@ fn main() -> Result<()> {
     }
     if is_wanted("sync") {
         process::noting_theft(sync::run)?;
+    }
+    if is_wanted("card-memory") {
+        process::noting_theft(card::memory)?;
+    }
+    if is_wanted("card-import") {
+        process::noting_theft(card::during_an_import)?;
     }
     let release = is_wanted("release").then(|| std::env::var_os("PDBA_RELEASE"));
     let release = release.map(|it| it.context("PDBA_RELEASE must name its program")).transpose()?;
