@@ -75,9 +75,11 @@ lint:
 	flake8 --max-line-length 100 tests/samples/sds/client.py
 	cd console && npm ci --silent && npm run --silent check
 
-# PARTS may name some of: requests import cards failover models sites witness sync 1m 10m 100m
+# PARTS may name some of: limits requests import cards enum failover models sites witness sync
+# card-memory card-import 1m 10m 100m, and release to measure the last release beside the largest size.
 bench:
 	scripts/install-prerequisites etcd:etcd-server redis-server:redis-server pg_ctlcluster:postgresql \
-	  knotd:knot dnsperf:dnsperf
-	$(CARGO) build --locked --release --features compare
-	$(CARGO) run --locked --release --features compare --bin compare -- $(PARTS)
+	  knotd:knot dnsperf:dnsperf h2load:nghttp2-client
+	PDBA_RELEASE=$$(scripts/build-release $(RELEASE)) && export PDBA_RELEASE && \
+	  $(CARGO) build --locked --release --features compare && \
+	  $(CARGO) run --locked --release --features compare --bin compare -- $(PARTS)

@@ -136,7 +136,11 @@ fn a_node_that_is_behind_the_witness_can_be_recovered_from() {
 #[test]
 fn a_witness_keeps_what_a_slow_node_still_needs_and_stays_small() {
     const DNS: usize = 500_000;
-    let mut cluster = Cluster::with_witness(&["--log-mib", "1", "--lease-ms", "2000"]).start();
+    let mut cluster = Cluster::with_witness(&["--log-mib", "1", "--lease-ms", "2000"]);
+    // As creations, the rows would take too little of the log.
+    cluster[0].take_faults();
+    cluster[0].set_fault("no-shortcuts");
+    let mut cluster = cluster.start();
     cluster[0].set("durability_timeout_ms", "60000");
     let slow = IpAddr::from(cluster[1].ip);
     let slow_down = |ns_a_byte| {
