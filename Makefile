@@ -76,7 +76,7 @@ lint:
 	cd console && npm ci --silent && npm run --silent check
 
 # PARTS may name some of: limits requests import cards enum failover models sites witness sync
-# card-memory card-import 1m 10m 100m, and release to measure the last release beside the largest size.
+# card-memory card-import 1m 10m 100m 800m, and release to measure the last release beside those sizes.
 bench:
 	scripts/install-prerequisites etcd:etcd-server redis-server:redis-server pg_ctlcluster:postgresql \
 	  knotd:knot dnsperf:dnsperf h2load:nghttp2-client

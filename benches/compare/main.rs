@@ -39,7 +39,9 @@ const COMPARED: [(&str, Part); 5] = [
 ];
 
 /// In millions of DNs.
-const SIZES: [(&str, u64); 3] = [("1m", 1), ("10m", 10), ("100m", 100)];
+const SIZES: [(&str, u64); 4] = [("1m", 1), ("10m", 10), ("100m", 100), (LARGEST, 800)];
+/// It runs only if it is named.
+const LARGEST: &str = "800m";
 
 fn main() -> Result<()> {
     let parts = Vec::from_iter(
@@ -56,7 +58,8 @@ fn main() -> Result<()> {
         "the parts are {}",
         parts.join(", ")
     );
-    let is_wanted = |part: &str| asked.is_empty() || asked.iter().any(|it| it == part);
+    let is_wanted =
+        |part: &str| (asked.is_empty() && part != LARGEST) || asked.iter().any(|it| it == part);
 
     if is_wanted("limits") {
         process::noting_theft(limits::run)?;

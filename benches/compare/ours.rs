@@ -1,9 +1,10 @@
 //! pdba's nodes and cards, at their default settings.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::net::TcpStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use anyhow::{Result, ensure};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::numbers::port;
+use crate::numbers::{FIRST_RN, IN_A_PREFIX, port};
 use crate::process::{self, Running, host, output, seconds, until};
 use crate::tally::Measured;
 use crate::{RUNS, SECONDS};
@@ -41,6 +42,13 @@ pub fn ask(node: usize, request: &str) -> Option<String> {
 pub fn json(args: &str) -> Option<Value> {
     serde_json::from_str(&output(&mut pdba(&format!("{args} --json --host {}", host(0)))).ok()?)
         .ok()
+}
+
+fn write_csv(path: &Path, mut ports: impl Iterator<Item = (u64, u64)>) -> Result<()> {
+    let mut file = BufWriter::new(File::create(path)?);
+    writeln!(file, "dn,rn,pt")?;
+    ports.try_for_each(|(dn, rn)| writeln!(file, "{dn},{rn},1"))?;
+    Ok(file.into_inner()?.sync_all()?)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -126,16 +134,34 @@ impl Cluster {
             / self.import_file(&format!("--after {after} --dns {}", dns - after))?)
     }
 
-    /// The same for a cluster that has none yet.
+    /// The same numbers in ascending order, as an export has them, for a cluster that has none yet.
+    pub fn import_sorted(&self, dns: u64) -> Result<f64> {
+        // Each prefix has a byte for every number, which says how far its RN is past this.
+        const NO_RN: u64 = FIRST_RN - 1;
+        let mut prefixes = BTreeMap::new();
+        for (dn, rn) in (0..dns).map(port) {
+            let rns = prefixes.entry(dn / IN_A_PREFIX);
+            let rns = rns.or_insert_with(|| vec![0u8; IN_A_PREFIX as usize]);
+            rns[(dn % IN_A_PREFIX) as usize] = (rn - NO_RN) as u8;
+        }
+        let (path, mut took) = (self.path("ports.csv"), 0.0);
+        for (prefix, rns) in prefixes {
+            let ported = (prefix * IN_A_PREFIX..).zip(rns).filter(|(_, rn)| *rn > 0);
+            write_csv(&path, ported.map(|(dn, rn)| (dn, NO_RN + u64::from(rn))))?;
+            took += seconds(|| output(pdba(&format!("import --host {}", host(0))).arg(&path)))?;
+        }
+        std::fs::remove_file(path)?;
+        ensure!(self.dns()? == dns, "the imports have left another count of numbers");
+        Ok(dns as f64 / took)
+    }
+
+    /// The same as [`Self::import`] for a cluster that has none yet.
     pub fn import_as(&self, layout: Layout, dns: u64) -> Result<f64> {
         if layout == Layout::Commands {
             return self.import(dns);
         }
         let (path, feed) = (self.path("ports.csv"), self.path("feed.toml"));
-        let mut file = BufWriter::new(File::create(&path)?);
-        writeln!(file, "dn,rn,pt")?;
-        (0..dns).map(port).try_for_each(|(dn, rn)| writeln!(file, "{dn},{rn},1"))?;
-        file.into_inner()?.sync_all()?;
+        write_csv(&path, (0..dns).map(port))?;
         let mut import = pdba(&format!("import --host {}", host(0)));
         if layout == Layout::Feed {
             let fields = ["dn", "rn", "pt"].map(|it| format!("{it} = '{{{{ row.{it} }}}}'\n"));

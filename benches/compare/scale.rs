@@ -1,4 +1,4 @@
-//! One node as it grows from 1 to 100 million DNs.
+//! One node as it grows from 1 to 800 million DNs.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -9,6 +9,10 @@ use crate::ours::{self, Cluster, pdba};
 use crate::process::{beside_this_program, command, host, noting_theft, output, seconds, until};
 use crate::report::{self, Figure, rounded};
 use crate::{numbers, peers};
+
+/// From this size on the numbers come sorted, and what takes longest is left out.
+const HUGE: u64 = 500_000_000;
+const HUGE_MEMORY_MIB: u32 = 8192;
 
 type Figures = Vec<(&'static str, String)>;
 
@@ -21,8 +25,11 @@ fn time<T>(work: impl FnOnce() -> Result<T>) -> Result<String> {
 fn measure(dns: u64, release: Option<PathBuf>) -> Result<Figures> {
     let (is_release, node) = (release.is_some(), host(0));
     let program = release.unwrap_or_else(|| beside_this_program("pdba"));
-    let mut cluster = Cluster::run_by(program, vec![format!("--cluster n0={node}")])?;
-    let mut figures = vec![("importing them", Figure::Rate(cluster.import(dns)?).text())];
+    let is_huge = dns >= HUGE;
+    let memory = if is_huge { format!("--memory-mib {HUGE_MEMORY_MIB}") } else { String::new() };
+    let mut cluster = Cluster::run_by(program, vec![format!("--cluster n0={node} {memory}")])?;
+    let rate = if is_huge { cluster.import_sorted(dns) } else { cluster.import(dns) }?;
+    let mut figures = vec![("importing them", Figure::Rate(rate).text())];
     let ask = |request: &str| ours::ask(0, request).context("a request has failed");
     figures.push(("`status`", time(|| ask("status()"))?));
     figures.push(("the counts of 40 entities", time(|| ask("rtrv_entity(num 40)"))?));
@@ -33,7 +40,7 @@ fn measure(dns: u64, release: Option<PathBuf>) -> Result<Figures> {
     figures.push(("a page of records", time(page)?));
     let export =
         || output(pdba(&format!("export --host {node}")).stdout(File::create("/dev/null")?));
-    if !is_release {
+    if !is_release && !is_huge {
         figures.push(("an export", time(export)?));
     }
 
@@ -46,7 +53,7 @@ fn measure(dns: u64, release: Option<PathBuf>) -> Result<Figures> {
     figures.push(("look-ups on it", Figure::Rate(peers::look_up(dns)?.per_second).text()));
     drop(card);
     let from_disk = || cluster.card_with_disk();
-    if !is_release {
+    if !is_release && !is_huge {
         figures.push(("loading one with `--data`", time(from_disk)?));
         figures.push(("restarting that, to its first answer", time(from_disk)?));
     }
@@ -62,9 +69,11 @@ fn measure(dns: u64, release: Option<PathBuf>) -> Result<Figures> {
         cluster.add(format!("--join n0={node},n1={}", host(1)))?;
         cluster.wait_until_in_step()
     };
-    figures.push(("seeding a standby", time(seed)?));
-    output(&mut pdba(&format!("member remove n1 --host {node}")))?;
-    cluster.nodes.pop();
+    if !is_huge {
+        figures.push(("seeding a standby", time(seed)?));
+        output(&mut pdba(&format!("member remove n1 --host {node}")))?;
+        cluster.nodes.pop();
+    }
 
     for (name, load) in [
         ("64 clients read", "read --connections 64"),
@@ -88,12 +97,14 @@ fn measure(dns: u64, release: Option<PathBuf>) -> Result<Figures> {
     Ok(figures)
 }
 
-/// `release` is the program of the last release, which is measured too at the last size.
+/// `release` is the program of the last release, which is measured too at the last size that is not huge.
 pub fn run(millions: &[u64], release: Option<PathBuf>) -> Result<()> {
     let ours = millions.iter().map(|millions| (format!("{millions} million"), *millions, None));
-    let released = millions.last().zip(release).map(|(millions, program)| {
-        (format!("the last release, {millions} million"), *millions, Some(program))
-    });
+    let released = millions.iter().rfind(|it| *it * 1_000_000 < HUGE).zip(release).map(
+        |(millions, program)| {
+            (format!("the last release, {millions} million"), *millions, Some(program))
+        },
+    );
     let (mut names, mut columns) = (vec![String::new()], Vec::new());
     for (name, millions, release) in ours.chain(released) {
         eprintln!("measuring {name}");

@@ -12,7 +12,7 @@ use tally::Tally;
 mod tests {
     use std::collections::{BTreeMap, BTreeSet};
 
-    use super::numbers::{RNS, port};
+    use super::numbers::{DNS_MAX, RNS, port};
 
     #[test]
     fn the_numbers_are_distinct_and_spread_over_the_prefixes_and_rns() {
@@ -21,5 +21,7 @@ mod tests {
         assert_eq!(BTreeSet::from_iter(ports.values()).len() as u64, RNS);
         let stretches = BTreeSet::from_iter(ports.keys().map(|dn| dn / 1_000_000));
         assert!(stretches.len() == 500 && ports.keys().all(|dn| dn.to_string().len() == 13));
+        let mut later = (DNS_MAX / 2..).take(100_000).map(port);
+        assert!(later.all(|(dn, _)| !stretches.contains(&(dn / 1_000_000))));
     }
 }
