@@ -1,8 +1,9 @@
-//! What this machine takes for the syncs and the system calls that no design can do without.
+//! What this machine takes for the syncs, the system calls and the bytes that no design can do without.
 
 use std::fs::File;
+use std::hint::black_box;
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
@@ -64,6 +65,28 @@ fn exchanges() -> Result<f64> {
     seconds(|| Ok(all.iter().cycle().take(TIMES).try_for_each(exchange)?))
 }
 
+/// Each is sent and received, by one thread.
+fn datagrams() -> Result<f64> {
+    let (socket, mut buffer) = (UdpSocket::bind((host(0), 0))?, MESSAGE);
+    let own = socket.local_addr()?;
+    let pass = |_| socket.send_to(&MESSAGE, own).and_then(|_| socket.recv(&mut buffer)).map(drop);
+    seconds(|| Ok((0..TIMES).try_for_each(pass)?))
+}
+
+/// With one sync for them all.
+fn large_writes() -> Result<f64> {
+    let (folder, bytes) = (process::folder()?, vec![1; 100_000]);
+    let mut file = File::create(folder.path().join("large"))?;
+    seconds(|| Ok((0..TIMES).try_for_each(|_| file.write_all(&bytes)).and(file.sync_all())?))
+}
+
+/// Of a thousand scattered bytes at a time, in as much memory as ten million DNs take.
+fn reads_of_memory() -> Result<f64> {
+    let memory = vec![1u8; 64 << 20];
+    let places = Vec::from_iter((0..TIMES * 1000).map(|_| rand::random_range(0..memory.len())));
+    seconds(|| Ok(black_box(places.iter().fold(0, |all, at| all ^ black_box(&memory)[*at]))))
+}
+
 pub fn run() -> Result<()> {
     report::header(&["", "on this machine"]);
     for (name, took) in [
@@ -72,6 +95,9 @@ pub fn run() -> Result<()> {
         ("three at once", syncs_at_once(3)?),
         ("a round trip over TCP", round_trips()?),
         ("the processor's time for a request and its reply", exchanges()?),
+        ("sending a datagram and receiving one", datagrams()?),
+        ("writing 100 kB of a large file", large_writes()?),
+        ("reading 1,000 scattered bytes of memory", reads_of_memory()?),
     ] {
         report::row(&[name, &Figure::Cost(took * 1e6 / TIMES as f64, "µs").text()]);
     }

@@ -160,14 +160,13 @@ impl<'a> Applier<'a> {
 
     /// Applies all of the first `count` pieces or none, and gives those that are left.
     async fn create(&mut self, mut pieces: Vec<Piece>, count: usize) -> Result<Vec<Piece>> {
-        let (guard, settings, label) = (self.lock().await?, self.jobs.settings.get(), self.label());
-        let place = (self.entry.job.id, self.position);
-        let create = move |writer: &mut Writer| {
+        let (label, place) = (self.label(), (self.entry.job.id, self.position));
+        let create = move |writer: &mut Writer, settings: &Settings| {
             let note = |lines| label.note(lines).stamped();
-            (creations::sequence(writer, &settings, place, &pieces[..count], note), pieces)
+            (creations::sequence(writer, settings, place, &pieces[..count], note), pieces)
         };
         let barrier;
-        (barrier, pieces) = guard.run(create).await?;
+        (barrier, pieces) = self.run(create).await?;
         if let Some(barrier) = barrier? {
             faults::crash_point("after-creations");
             self.last_write = Some(barrier);
@@ -208,17 +207,43 @@ impl<'a> Applier<'a> {
         let id = self.entry.job.id;
         self.jobs.front.meters.imported.inc_by(run.len() as u64);
         loop {
-            let (guard, settings) = (self.lock().await?, self.jobs.settings.get());
             let label = self.label();
-            let sequence =
-                move |writer: &mut Writer| (sequence(writer, &settings, id, &label, &mut run), run);
+            let sequence = move |writer: &mut Writer, settings: &Settings| {
+                (sequence(writer, settings, id, &label, &mut run), run)
+            };
             let barrier;
-            (barrier, run) = guard.run(sequence).await?;
+            (barrier, run) = self.run(sequence).await?;
             self.last_write = Some(barrier?);
             if run.len() == 0 {
                 return Ok(());
             }
             memory::wait_for_room().await;
+        }
+    }
+
+    /// Runs `work` under the settings that hold at its place in the sequence.
+    ///
+    /// A job is far ahead of the commits. If it went by the committed settings alone, many of its levels
+    /// would follow a change that forbids them.
+    async fn run<T: Send + 'static>(
+        &mut self,
+        mut work: impl FnOnce(&mut Writer, &Settings) -> T + Send + 'static,
+    ) -> Result<T> {
+        loop {
+            let (checksum, settings) = self.jobs.settings.get_with_checksum();
+            let demand = settings.demand().committed();
+            let attempt = move |writer: &mut Writer| match writer.settings_checksum() == checksum {
+                true => Ok(work(writer, &settings)),
+                false => Err((work, writer.barrier())),
+            };
+            let change;
+            (work, change) = match self.lock().await?.run(attempt).await? {
+                Ok(done) => return Ok(done),
+                Err(undone) => undone,
+            };
+            if let Err(refused) = change.wait(demand).await {
+                self.pause(refused).await?;
+            }
         }
     }
 

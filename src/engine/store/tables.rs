@@ -38,8 +38,10 @@ pub(super) struct Shared {
     settings_checksum: watch::Sender<u64>,
 }
 
-fn settings_checksum(head: &Head) -> u64 {
-    head.tallies.checksum_of(|table| table == Table::SETTINGS)
+impl Head {
+    pub fn settings_checksum(&self) -> u64 {
+        self.tallies.checksum_of(|table| table == Table::SETTINGS)
+    }
 }
 
 impl Store {
@@ -89,7 +91,7 @@ impl Store {
             cache,
             flushes: Flushes::default(),
             buffer_bytes,
-            settings_checksum: watch::Sender::new(settings_checksum(&layers.head)),
+            settings_checksum: watch::Sender::new(layers.head.settings_checksum()),
             head: watch::Sender::new(layers.head.clone()),
             current: RwLock::new(layers.into()),
         })))
@@ -152,7 +154,7 @@ impl Store {
         let head = layers.head.clone();
         let old = std::mem::replace(&mut *self.0.current.write(), layers.into());
         if !Arc::ptr_eq(old.head(), &head) {
-            let settings = settings_checksum(&head);
+            let settings = head.settings_checksum();
             self.0
                 .settings_checksum
                 .send_if_modified(|old| std::mem::replace(old, settings) != settings);

@@ -68,6 +68,11 @@ impl<'a> Writer<'a> {
         self.tail.head.level
     }
 
+    /// Of the settings, with the changes that are in flight.
+    pub fn settings_checksum(&self) -> u64 {
+        self.tail.head.settings_checksum()
+    }
+
     /// Whether so much is in flight that work which could go on should give up the lock.
     pub fn is_backed_up(&self) -> bool {
         self.pipeline.is_backed_up()

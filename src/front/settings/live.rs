@@ -77,9 +77,14 @@ impl Live {
     /// Never older than the tables. They are read again here only just after they were written,
     /// when they are still in memory.
     pub fn get(&self) -> Arc<Settings> {
-        let (checksum, settings) = self.cached.read().clone();
-        if checksum == *self.checksum.borrow() {
-            return settings;
+        self.get_with_checksum().1
+    }
+
+    /// By the checksum of their table, a writer can tell that a change of them is in flight.
+    pub fn get_with_checksum(&self) -> (u64, Arc<Settings>) {
+        let known = self.cached.read().clone();
+        if known.0 == *self.checksum.borrow() {
+            return known;
         }
         let mut cached = self.cached.write();
         let checksum = *self.checksum.borrow();
@@ -89,7 +94,7 @@ impl Live {
                 Err(error) => tracing::error!("cannot read the settings: {error}"),
             }
         }
-        cached.1.clone()
+        cached.clone()
     }
 
     pub async fn wait_for(&self, condition: impl Fn(&Settings) -> bool) {

@@ -151,3 +151,19 @@ fn an_import_whose_active_dies_on_a_shortcut_applies_each_line_once() {
     let status = cluster.in_step();
     assert_eq!((&status["counts"]["dn"], &status["dblevel"]), (&20_000.into(), &100.into()));
 }
+
+#[test]
+fn no_line_is_applied_after_a_change_of_settings_that_forbids_it() {
+    let file = ports(150_000);
+    for (node, setting) in pair().iter().zip([["provisioning", "off"], ["dn_max", "1"]]) {
+        let count = || node.status()["counts"]["dn"].as_u64().unwrap_or(0);
+        node.cli_with_input(&["import", "-", "--detach"], file.as_bytes()).ok();
+        eventually("the import is under way", || (count() > 0).then_some(()));
+        node.set(setting[0], setting[1]);
+        let before = count();
+        job_where(node, 1, |job| {
+            job["state"] == "done" || job["failed"] != 0 || !job["problem"].is_null()
+        });
+        assert_eq!(count(), before, "{setting:?}");
+    }
+}

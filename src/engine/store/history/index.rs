@@ -20,6 +20,8 @@ use crate::values::Span;
 const SHARDS: usize = 16;
 /// The part that comes after the shards.
 const SUMMARY: usize = SHARDS;
+/// The last part has a single row, which says where the history starts.
+const START: usize = SUMMARY + 1;
 /// So many rows are written or deleted at a time.
 const RUN_ROWS_MAX: usize = 1000;
 const TRIM_RECORDS_MAX: usize = 100_000;
@@ -90,6 +92,15 @@ impl Open {
 }
 
 impl View {
+    /// `position`, or the start of the history if that is later.
+    ///
+    /// Until a compaction drops them, a scan reads through all the records that have been forgotten.
+    pub(super) fn not_forgotten(&self, position: HistoryPosition) -> Result<HistoryPosition> {
+        let start = self.get(&key(START, HistoryPosition::default()))?;
+        let start = start.map(|start| HistoryPosition::of_key(&start));
+        Ok(start.filter(|start| *start > position).unwrap_or(position))
+    }
+
     fn visit_part(
         &self,
         part: usize,
@@ -116,6 +127,7 @@ impl View {
         patterns: &[KeyPattern],
         from: HistoryPosition,
     ) -> Result<Vec<Span<HistoryPosition>>> {
+        let from = self.not_forgotten(from)?;
         let summaries = self.summaries(from)?;
         let mut is_wanted = vec![false; summaries.len()];
         for pattern in patterns {
@@ -163,9 +175,10 @@ impl Store {
         // After a failure it starts again from what is stored.
         let (mut known, view) = (std::mem::take(size), self.view());
         if known.generation != view.generation() {
-            let stored = view.summaries(HistoryPosition::default())?.into_iter();
+            let trimmed_to = view.not_forgotten(HistoryPosition::default())?;
+            let stored = view.summaries(trimmed_to)?.into_iter();
             let stretches = stored.map(|(last, it)| (last, it.bytes as usize)).collect();
-            known = HistorySize { stretches, generation: view.generation(), ..Default::default() };
+            known = HistorySize { stretches, trimmed_to, generation: view.generation() };
         }
         let mut bytes = self.index_latest(&view, &mut known)?;
         bytes += known.stretches.iter().map(|(_, bytes)| bytes).sum::<usize>();
@@ -190,7 +203,7 @@ impl Store {
             rows.iter().for_each(|(key, value)| run.push(key, Some(value)));
             if rows.is_empty() { Ok(()) } else { self.add_beside(view, run.finish()) }
         };
-        for record in view.records_from(from) {
+        for record in view.records_from(from)? {
             let (key, record) = record?;
             open.bytes += key.len() + record.len();
             open.records.push(record);
@@ -229,6 +242,9 @@ impl Store {
             };
         }
         let parts = (0..=SUMMARY).flat_map(|part| stretches.iter().map(move |it| key(part, *it)));
-        delete(&Vec::from_iter(parts))
+        delete(&Vec::from_iter(parts))?;
+        let mut start = Builder::new(1, 0);
+        start.push(&key(START, HistoryPosition::default()), Some(&keep_from.key()));
+        self.add_beside(view, start.finish())
     }
 }

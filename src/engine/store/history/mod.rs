@@ -103,8 +103,8 @@ impl View {
         Ok(self.history(level..level + 1)?.map(|kept| kept.levels[0].checksum))
     }
 
-    fn records_from(&self, position: HistoryPosition) -> Rows<'_> {
-        self.scan(&position.key(), &[PREFIX + 1])
+    fn records_from(&self, position: HistoryPosition) -> Result<Rows<'_>> {
+        Ok(self.scan(&self.not_forgotten(position)?.key(), &[PREFIX + 1]))
     }
 
     /// Visits the transactions from `from` on, in order, for as long as `visit` returns true.
@@ -119,7 +119,7 @@ impl View {
         let all = || Ok(vec![Span { first: from, last: HistoryPosition::END }]);
         for Span { first, last } in patterns.map_or_else(all, |it| self.stretches_with(it, from))? {
             from = if first > from { first } else { from };
-            for record in self.records_from(from) {
+            for record in self.records_from(from)? {
                 let (key, record) = record?;
                 if patterns.map_or(Ok(true), |it| index::has_any(&record, it))? {
                     for (txn, made_level) in record::txns(record)? {
@@ -139,7 +139,7 @@ impl View {
 
     /// The first of the `wanted` levels and some that follow it, or `None` if it is not kept.
     pub fn history(&self, wanted: Range<u64>) -> Result<Option<Levels>> {
-        let records = self.records_from(HistoryPosition::before_level(wanted.start));
+        let records = self.records_from(HistoryPosition::before_level(wanted.start))?;
         levels_in(records.map(|record| Ok(record?.1)), wanted)
     }
 

@@ -142,6 +142,9 @@ fn it_gives_back_every_level_that_it_keeps_and_a_search_misses_none() {
     };
     assert!((BYTES_MAX / 2..BYTES_MAX).contains(&bytes(&[PREFIX], &[PREFIX + 1])));
     assert!((1000..BYTES_MAX / 5).contains(&bytes(&[0, 0], &[PREFIX])));
+    let start = store.view().not_forgotten(HistoryPosition::default()).unwrap();
+    assert_eq!(start.level + 1, past(&store.view(), 0, None)[0].level);
+    assert_eq!(bytes(&[PREFIX], &start.key()), 0);
     let absent = [KeyPattern::Exactly(key(0, 1).into())];
     let searched = store.view().stretches_with(&absent, HistoryPosition::default()).unwrap();
     assert!(searched.len() == 1 && searched[0].first.level > past(&store.view(), 0, None)[0].level);
