@@ -129,9 +129,10 @@ impl Node {
         let before = read();
         std::thread::sleep(std::time::Duration::from_secs(2));
         let unsynced = format!("overwritten-{}", key(&self.path("data/synced")));
-        before == read()
-            && before[1].is_some() == with_released
-            && !self.path("shim").join(unsynced).exists()
+        // An idle node writes the same again each second, and syncs that half a second later.
+        let is_synced = || !self.path("shim").join(&unsynced).exists();
+        super::eventually("its mark is synced", || is_synced().then_some(()));
+        before == read() && before[1].is_some() == with_released
     }
 
     /// Has the shim count all of the folder as synced, as it is after a test has changed it.
