@@ -13,9 +13,9 @@ demo:
 install:
 	$(CARGO) install --locked --path .
 
-# A .deb and a tarball, in target/package.
-package: build
-	scripts/package target/release/pdba target/package
+# A .deb and a tarball, in target/package. PDBA may name a binary, in place of the guided build.
+package:
+	program=$(or $(PDBA),$$(scripts/build-guided)) && scripts/package "$$program" target/package
 
 # It needs root, for debootstrap.
 test-package: package
@@ -77,9 +77,12 @@ lint:
 
 # PARTS may name some of: limits requests import cards enum failover models sites witness sync
 # card-memory card-import 1m 10m 100m 800m, and release to measure the last release beside those sizes.
+# It measures the guided build, unless PDBA names a binary.
 bench:
 	scripts/install-prerequisites etcd:etcd-server redis-server:redis-server pg_ctlcluster:postgresql \
 	  knotd:knot dnsperf:dnsperf h2load:nghttp2-client
+	program=$(or $(PDBA),$$(scripts/build-guided)) && install -D "$$program" target/bench/pdba
+	$(CARGO) build --locked --release --features compare --bin compare
+	install target/release/compare target/bench
 	PDBA_RELEASE=$$(scripts/build-release $(RELEASE)) && export PDBA_RELEASE && \
-	  $(CARGO) build --locked --release --features compare && \
-	  $(CARGO) run --locked --release --features compare --bin compare -- $(PARTS)
+	  target/bench/compare $(PARTS)

@@ -14,8 +14,8 @@ use crate::process::{Running, host, output, until};
 use crate::report::{self, Figure, rounded};
 use crate::tally::Measured;
 
-/// Of each kind that is measured.
-const RECORDS: u64 = 1_000_000;
+/// Of each kind that is measured. What a load leaves behind differs by some megabytes, so they are many.
+const RECORDS: u64 = 4_000_000;
 const ON_THE_CARD: u64 = 5_000_000;
 const IMPORTED: u64 = 20_000_000;
 const SECONDS: u64 = 3;
@@ -65,7 +65,7 @@ pub fn memory() -> Result<()> {
     row("an IMSI, or the DN on it", memory_of(on_imsi, RECORDS)? / 2.0);
     row("an IMSI of SDS", memory_of(routed, RECORDS)?);
     row("the IMSI or the MSISDN of a subscriber of SDS", memory_of(subscribers, RECORDS)? / 2.0);
-    row("a subscriber of UDR, of which it keeps a hash", memory_of(profiles, RECORDS / 2)?);
+    row("a subscriber of UDR, of which it keeps a hash", memory_of(profiles, RECORDS / 4)?);
     Ok(())
 }
 
