@@ -57,10 +57,11 @@ impl<Code: ModelCode> From<Code> for Refusal<Code> {
 
 impl<Code: ModelCode> From<store::Error> for Refusal<Code> {
     fn from(error: store::Error) -> Self {
-        if let store::Error::Oversized = error {
-            return Code::TXN_TOO_BIG.into();
+        match error {
+            store::Error::Oversized => return Code::TXN_TOO_BIG.into(),
+            store::Error::Uncached => {}
+            error => tracing::error!("cannot read the tables: {error}"),
         }
-        tracing::error!("cannot read the tables: {error}");
         Code::TABLES_UNREADABLE.into()
     }
 }

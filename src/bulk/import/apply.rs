@@ -140,9 +140,10 @@ impl<'a> Applier<'a> {
         memory::wait_for_room().await;
         let may_create = self.dry_run.is_none() && !faults::is_planted("no-shortcuts");
         while may_create && pieces[0].only_adds() {
-            let (count, before) = (self.reach.min(pieces.len()), self.position);
-            pieces = self.create(pieces, count).await?;
-            if self.position != before {
+            let count = self.reach.min(pieces.len());
+            let is_done;
+            (is_done, pieces) = self.create(pieces, count).await?;
+            if is_done {
                 self.reach = (2 * self.reach).min(creations::PIECES_MAX);
                 return Ok(pieces);
             }
@@ -158,8 +159,8 @@ impl<'a> Applier<'a> {
         Ok(pieces)
     }
 
-    /// Applies all of the first `count` pieces or none, and gives those that are left.
-    async fn create(&mut self, mut pieces: Vec<Piece>, count: usize) -> Result<Vec<Piece>> {
+    /// Applies all of the first `count` pieces or none. Says which, and gives those that are left.
+    async fn create(&mut self, mut pieces: Vec<Piece>, count: usize) -> Result<(bool, Vec<Piece>)> {
         let (label, place) = (self.label(), (self.entry.job.id, self.position));
         let create = move |writer: &mut Writer, settings: &Settings| {
             let note = |lines| label.note(lines).stamped();
@@ -167,15 +168,14 @@ impl<'a> Applier<'a> {
         };
         let barrier;
         (barrier, pieces) = self.run(create).await?;
-        if let Some(barrier) = barrier? {
-            faults::crash_point("after-creations");
-            self.last_write = Some(barrier);
-            for piece in pieces.drain(..count) {
-                self.jobs.front.meters.imported.inc_by(piece.steps.len() as u64);
-                self.position = piece.last().unwrap_or(self.position);
-            }
+        let Some(barrier) = barrier? else { return Ok((false, pieces)) };
+        faults::crash_point("after-creations");
+        self.last_write = Some(barrier);
+        for piece in pieces.drain(..count) {
+            self.jobs.front.meters.imported.inc_by(piece.steps.len() as u64);
+            self.position = piece.last().unwrap_or(self.position);
         }
-        Ok(pieces)
+        Ok((true, pieces))
     }
 
     fn label(&self) -> Label {

@@ -12,6 +12,8 @@ const CHUNK_ROWS: usize = 254;
 const CHUNK_ROWS_MAX: usize = 2 * CHUNK_ROWS - 1;
 /// A page that has twice as many is cut.
 const PAGE_CHUNKS: usize = if cfg!(test) { 4 } else { 256 };
+/// After so many, a large level lets a look-up that waits for its core go first.
+const CHUNKS_A_TURN: usize = 128;
 
 /// What some rows add up to, or a difference in that.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -159,6 +161,9 @@ impl<'a> Edit<'a> {
             }
             patch.difference.subtract(Totals::of(chunk));
             patch.replaced.push((address, patch.chunks.len() - before));
+            if patch.replaced.len() % CHUNKS_A_TURN == 0 {
+                std::thread::yield_now();
+            }
         }
         patch.old.reserve(patch.replaced.len());
         patch

@@ -25,13 +25,14 @@ use super::peers::{Link, client};
 use super::stall::Stall;
 use super::thrift::Thrift;
 use super::{Cluster, Member, Types};
-use crate::engine::store::Image;
+use crate::engine::store::{self, Image, blocking};
 use crate::process::clock::uptime;
 use crate::proto::internal as pb;
 
 pub(super) const APPEND_STALL_LEASES: u32 = 20;
 /// Long enough for the receiver to flush and install the tables after the last chunk.
 const SNAPSHOT_STALL: Duration = Duration::from_secs(300);
+const FILES_FROM_LEVEL: u32 = 2;
 const STALLED: &str = "it has stopped answering";
 
 /// What a stream of appends has asked.
@@ -219,15 +220,31 @@ impl Network {
         if view.head().is_outline {
             return Err(unreachable("a witness has no tables to send"));
         }
+        let chunk = move |chunk, piece| pb::SnapshotChunk { vote: Some(vote.into()), chunk, piece };
+        if !self.is_witness && view.head().feature_level >= FILES_FROM_LEVEL {
+            let store = self.cluster.store.clone();
+            match blocking(move || store.files()).await {
+                Ok(files) => {
+                    let pieces = files.into_stream().map_ok(move |it| chunk(None, Some(it)));
+                    if let Some(vote) = self.send_copy(pieces).await? {
+                        return Ok(vote);
+                    }
+                }
+                Err(error) => tracing::warn!("cannot copy the files of the tables: {error}"),
+            }
+        }
         let image = if self.is_witness { Image::outline(view) } else { Image::new(view) };
+        let vote = self.send_copy(image.into_stream().map_ok(move |it| chunk(Some(it), None)));
+        vote.await?.ok_or_else(|| unreachable("the copy is no use to it"))
+    }
+
+    /// `None` if the receiver has found the copy wanting.
+    async fn send_copy(
+        &self,
+        chunks: impl Stream<Item = store::Result<pb::SnapshotChunk>> + Send + 'static,
+    ) -> Result<Option<Vote>, RPCError<Types>> {
         // Ending early is enough: the receiver refuses rows that do not add up.
-        let chunks = image.into_stream().filter_map(move |chunk| {
-            ready(
-                chunk
-                    .ok()
-                    .map(|chunk| pb::SnapshotChunk { vote: Some(vote.into()), chunk: Some(chunk) }),
-            )
-        });
+        let chunks = chunks.filter_map(|chunk| ready(chunk.ok()));
         let (link, request) = self.addressed(()).await?;
         let stall = Stall::new(SNAPSHOT_STALL);
         let progress = stall.clone();
@@ -238,7 +255,11 @@ impl Network {
         });
         let mut client = client(&link.bulk);
         tokio::select! {
-            reply = client.install_snapshot(request.map(|()| chunks)) => Ok(reply.map_err(|it| self.refused(&link, it))?.into_inner().into()),
+            reply = client.install_snapshot(request.map(|()| chunks)) => match reply {
+                Ok(vote) => Ok(Some(vote.into_inner().into())),
+                Err(status) if status.code() == tonic::Code::DataLoss => Ok(None),
+                Err(status) => Err(self.refused(&link, status)),
+            },
             () = stall.wait(|| link.lost.is_cancelled()) => Err(unreachable(STALLED)),
         }
     }

@@ -242,18 +242,21 @@ impl Replication for Cluster {
             .try_lock_owned()
             .map_err(|_| failed("another snapshot is coming in"))?;
         tracing::info!("receiving a copy of the tables from the active");
-        let (sender, mut chunks) = mpsc::channel(1);
+        let (sender, mut chunks) = mpsc::channel::<pb::SnapshotChunk>(1);
         let store = self.store.clone();
         let stage = blocking(move || {
             let _until_staged = only_one;
-            store.stage(std::iter::from_fn(|| chunks.blocking_recv().map(Ok)))
+            let mut all = std::iter::from_fn(|| chunks.blocking_recv()).peekable();
+            match all.peek().is_some_and(|first| first.piece.is_some()) {
+                true => store.stage_files(all.map(|it| it.piece.unwrap_or_default())),
+                false => store.stage(all.map(|it| Ok(it.chunk.unwrap_or_default()))),
+            }
         });
         let receive = async move {
             let mut vote = None;
             while let Ok(Some(message)) = incoming.message().await {
                 vote = message.vote;
-                let chunk = message.chunk.unwrap_or_default();
-                if self.space.is_exhausted() || sender.send(chunk).await.is_err() {
+                if self.space.is_exhausted() || sender.send(message).await.is_err() {
                     break;
                 }
             }
@@ -265,7 +268,7 @@ impl Replication for Cluster {
                 store::Error::NewerFormat(level) => self.stand_aside_if_older_than(*level),
                 error => tracing::warn!("the copy is no use: {error}"),
             })
-            .map_err(failed)?;
+            .map_err(|error| Status::data_loss(error.to_string()))?;
         if staged.head.is_outline != self.is_witness() {
             return Err(failed("the copy is for another kind of member"));
         }

@@ -25,15 +25,15 @@ const FILE_BYTES: u64 = 64 << 20;
 const PACKED_FROM_LEVEL: u32 = 2;
 const FIRST_KEY: [u8; 1] = [history::PREFIX];
 
-fn add_up(key: &[u8], value: &[u8], tallies: &mut Tallies, history_checksum: &mut u64) {
-    if key < &Table::REPLICATED_FROM[..] {
-        *history_checksum = history_checksum.wrapping_add(row_hash(key, value));
-    } else {
+pub(super) fn add_up(key: &[u8], value: &[u8], tallies: &mut Tallies, history: Option<&mut u64>) {
+    if key >= &Table::REPLICATED_FROM[..] {
         tallies.change(key, None, Some(value));
+    } else if let Some(checksum) = history {
+        *checksum = checksum.wrapping_add(row_hash(key, value));
     }
 }
 
-fn check(found: &Tallies, head: &Head) -> Result<()> {
+pub(super) fn check(found: &Tallies, head: &Head) -> Result<()> {
     if *found == head.tallies {
         return Ok(());
     }
@@ -108,7 +108,7 @@ impl Image {
                 return Ok(false);
             }
             bytes += key.len() + value.len();
-            add_up(key, value, &mut self.tallies, &mut chunk.history_checksum);
+            add_up(key, value, &mut self.tallies, Some(&mut chunk.history_checksum));
             for (part, apart) in [(key, &mut chunk.keys), (value, &mut chunk.values)] {
                 if is_packed {
                     encoding::encode_varint(part.len() as u64, &mut packed);
@@ -136,7 +136,7 @@ impl Iterator for Image {
 
 /// Complete, checked tables on disk, not yet in force. Dropping them deletes them.
 pub(crate) struct Staged {
-    folder: TempDir,
+    pub(super) folder: TempDir,
     pub head: Head,
 }
 
@@ -162,6 +162,10 @@ impl Store {
         })
     }
 
+    pub(super) fn staging_folder(&self) -> Result<TempDir> {
+        Ok(tempfile::Builder::new().prefix("staged-").tempdir_in(self.root())?)
+    }
+
     /// Builds new tables beside the present ones, in constant memory.
     pub fn stage(&self, chunks: impl Iterator<Item = Result<ImageChunk>>) -> Result<Staged> {
         let mut chunks = chunks.peekable();
@@ -174,7 +178,7 @@ impl Store {
                     .and(Err(Error::Damaged("the copy has no head".into())));
             }
         };
-        let folder = tempfile::Builder::new().prefix("staged-").tempdir_in(self.root())?;
+        let folder = self.staging_folder()?;
         let db = DB::open(self.options(), folder.path())?;
         let mut moving = IngestExternalFileOptions::default();
         moving.set_move_files(true);
@@ -193,7 +197,7 @@ impl Store {
             {
                 let mut history_checksum = 0;
                 chunk.each_row(|key, value| {
-                    add_up(key, value, &mut tallies, &mut history_checksum);
+                    add_up(key, value, &mut tallies, Some(&mut history_checksum));
                     Ok(file.put(key, value)?)
                 })?;
                 if history_checksum != chunk.history_checksum {

@@ -16,6 +16,7 @@ mod batch;
 mod buffer;
 mod creations;
 mod fields;
+mod files;
 mod filter;
 mod flushes;
 mod folder;
@@ -25,6 +26,7 @@ mod head;
 mod history;
 mod identity;
 mod image;
+mod readers;
 mod run;
 mod salvage;
 mod scratch;
@@ -47,6 +49,7 @@ pub(crate) use head::{Head, Table, Tallies, row_hash};
 pub(crate) use history::{HistoryPosition, HistorySize, KeyPattern, Undo};
 pub(crate) use identity::identity;
 pub(crate) use image::{Image, Staged};
+pub(crate) use readers::reading_briefly;
 pub(crate) use scratch::{ScratchReader, scratch_file};
 pub(crate) use space::Space;
 pub(crate) use tables::{MEMORY_MIB, Store};
@@ -76,6 +79,9 @@ pub(crate) enum Error {
     NewerFormat(u32),
     #[error("it changes more than one transaction can hold")]
     Oversized,
+    /// Only from a [`View::cached`].
+    #[error("it is not in the cache")]
+    Uncached,
 }
 
 impl Error {
@@ -91,7 +97,7 @@ impl Error {
         match self {
             Self::Rocks(error) => error.kind() == rocksdb::ErrorKind::Corruption,
             Self::Damaged(_) => true,
-            Self::Io(_) | Self::NewerFormat(_) | Self::Oversized => false,
+            Self::Io(_) | Self::NewerFormat(_) | Self::Oversized | Self::Uncached => false,
         }
     }
 }

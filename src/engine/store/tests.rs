@@ -111,3 +111,41 @@ async fn views_that_last_keep_a_bounded_share_of_the_buffers_alive() {
         views.iter().flat_map(|view| &view.layers.runs).map(|run| run.memory_bytes()).sum();
     assert!((1..2 * store.0.buffer_bytes).contains(&held), "{held}");
 }
+
+#[test]
+fn a_copy_of_the_files_has_the_same_rows_and_any_harm_to_it_is_found() {
+    let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let [from, to] = folders.each_ref().map(|it| Store::open_within(it.path(), 1 << 20).unwrap());
+    for round in 0..8 {
+        from.apply_directly(numbered((0..5000).map(|it| it * 7 + round)), Bytes::new()).unwrap();
+    }
+    let pieces = from.files().unwrap().collect::<Result<Vec<_>>>().unwrap();
+    for place in (0..pieces.len()).filter(|place| pieces[*place].name.ends_with(".sst")) {
+        let (mut lacking, mut rotten) = (pieces.clone(), pieces.clone());
+        lacking.remove(place);
+        // As if on the sender's disk, where no checksum of the way can show it.
+        let mut data = pieces[place].data.to_vec();
+        data[20] ^= 1;
+        rotten[place].checksum = xxhash_rust::xxh3::xxh3_64(&data);
+        rotten[place].data = data.into();
+        for harmed in [lacking, rotten, pieces[..place].to_vec()] {
+            assert!(to.stage_files(harmed.into_iter()).is_err());
+        }
+    }
+    to.install(to.stage_files(pieces.into_iter()).unwrap()).unwrap();
+    assert_eq!(Image::verify(to.view()).unwrap(), from.head());
+    assert_eq!(to.head().tallies.rows(Table::data(0)), 35_001);
+}
+
+#[test]
+fn a_cached_view_gives_the_right_row_or_says_that_it_cannot() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path()).unwrap();
+    let rows = numbered(0..1000);
+    store.apply_directly(rows.clone(), Bytes::new()).unwrap();
+    store.flush().unwrap();
+    let (view, Change { key, value, .. }) = (store.view(), &rows[500]);
+    assert!(matches!(view.cached().get(key), Err(Error::Uncached)));
+    assert!(matches!(view.cached().scan(key, &[0xff]).next(), Some(Err(Error::Uncached))));
+    assert_eq!([view.get(key).unwrap(), view.cached().get(key).unwrap()].each_ref(), [value; 2]);
+}

@@ -65,15 +65,23 @@ impl Layers {
     }
 }
 
+/// What a read does that the cache cannot answer.
+#[derive(Clone, Copy, PartialEq)]
+enum Miss {
+    Waits,
+    LeavesRuntime,
+    Fails,
+}
+
 #[derive(Clone)]
 pub(crate) struct View {
     pub(super) layers: Arc<Layers>,
-    is_on_runtime: bool,
+    miss: Miss,
 }
 
 impl From<Layers> for View {
     fn from(layers: Layers) -> Self {
-        Self { layers: layers.into(), is_on_runtime: false }
+        Self { layers: layers.into(), miss: Miss::Waits }
     }
 }
 
@@ -84,7 +92,12 @@ fn is_uncached<T>(result: &std::result::Result<T, rocksdb::Error>) -> bool {
 impl View {
     /// For brief work in an async task. A read that must go to the disk first lets the other tasks go.
     pub fn on_runtime(self) -> Self {
-        Self { is_on_runtime: true, ..self }
+        Self { miss: Miss::LeavesRuntime, ..self }
+    }
+
+    /// The same for work that can be done again elsewhere. Such a read fails with [`Error::Uncached`].
+    pub fn cached(&self) -> Self {
+        Self { miss: Miss::Fails, ..self.clone() }
     }
 
     pub fn head(&self) -> &Arc<Head> {
@@ -135,9 +148,12 @@ impl View {
             (self.layers.disk.borrow_owner(), self.layers.disk.borrow_dependent());
         let mut result = read(
             generation,
-            if self.is_on_runtime { &reading.in_cache } else { &reading.anywhere },
+            if self.miss == Miss::Waits { &reading.anywhere } else { &reading.in_cache },
         );
         if is_uncached(&result) {
+            if self.miss == Miss::Fails {
+                return Err(Error::Uncached);
+            }
             result = off_the_runtime(|| read(generation, &reading.anywhere));
         }
         self.noting(result.map_err(Error::from))
@@ -186,7 +202,7 @@ impl View {
     /// The values of ascending keys. Together they are found faster than one by one.
     pub fn get_all(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>> {
         // Confined to the cache, RocksDB's MultiGet still reads files, and can report an absent row as empty.
-        if self.is_on_runtime {
+        if self.miss != Miss::Waits {
             return keys.iter().map(|key| self.get(key)).collect();
         }
         // In steps with no branches, so that the processor waits for many filters' words at once.
@@ -239,7 +255,7 @@ impl Read for View {
     }
 
     fn scan<'a>(&'a self, from: &[u8], until: &[u8]) -> Rows<'a> {
-        let tier = if self.is_on_runtime { ReadTier::BlockCache } else { ReadTier::All };
+        let tier = if self.miss == Miss::Waits { ReadTier::All } else { ReadTier::BlockCache };
         let below = Scan {
             view: self,
             tier,
@@ -291,10 +307,13 @@ impl Iterator for Scan<'_> {
         if self.has_ended {
             return None;
         }
-        let must_leave = self.view.is_on_runtime && self.tier == ReadTier::All;
+        let must_leave = self.view.miss == Miss::LeavesRuntime && self.tier == ReadTier::All;
         let row = if must_leave { off_the_runtime(|| self.step()) } else { self.step() };
         if self.tier == ReadTier::BlockCache {
-            if is_uncached(&row) {
+            if is_uncached(&row) && self.view.miss == Miss::Fails {
+                self.has_ended = true;
+                return Some(Err(Error::Uncached));
+            } else if is_uncached(&row) {
                 (self.tier, self.iterator) = (ReadTier::All, None);
                 return self.next();
             }

@@ -146,6 +146,11 @@ impl Layered {
     pub fn on_runtime(self) -> Self {
         Self { view: self.view.on_runtime(), ..self }
     }
+
+    /// See [`View::cached`]. `None` if there are changes, which may be too many to copy.
+    pub fn cached(&self) -> Option<View> {
+        (self.changes.commands() == 0).then(|| self.view.cached())
+    }
 }
 
 impl Read for Layered {

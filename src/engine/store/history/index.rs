@@ -3,7 +3,7 @@
 //!
 //! A stretch has a summary, and a filter of its keys in shards, each under the position of its last
 //! record. All of one shard lie together, so a search reads a small part of the filters. Stretches
-//! cover the history from its start, without a gap. No copy of the tables has them.
+//! cover the history from its start, without a gap. An image of the tables does not have them.
 
 use std::collections::{BTreeMap, VecDeque};
 

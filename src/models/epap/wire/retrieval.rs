@@ -80,6 +80,15 @@ impl Retrieval {
         (replies, more)
     }
 
+    /// All the replies to a query for one record. `None` if it must be tried again, since `tables`
+    /// could not be read.
+    pub fn at_once(&mut self, tables: &dyn Read) -> Option<Vec<Reply>> {
+        let (replies, _) = self.step(tables);
+        (self.cursor, self.count) = (None, 0);
+        self.segments = Segments::new(self.segments.reply_bytes_max);
+        replies.last().is_none_or(|it| it.code != Code::DatabaseException).then_some(replies)
+    }
+
     fn advance(&mut self, tables: &dyn Read, replies: &mut Vec<Reply>) -> Result<bool> {
         let cursor = match &mut self.cursor {
             Some(cursor) => cursor,

@@ -3,7 +3,7 @@
 use tokio::io::AsyncRead;
 
 use super::{Session, Txn, sides};
-use crate::engine::store::blocking;
+use crate::engine::store::{blocking, reading_briefly};
 use crate::engine::txn::{Changes, Durability, Layered};
 use crate::front::Interface;
 use crate::models::epap::code::{Code, Result};
@@ -54,7 +54,10 @@ impl<R: AsyncRead + Unpin> Session<'_, R> {
         self.closing |= self.must_close();
         let mut retrieval = Retrieval::new(query, self.style(), options.reply_bytes_max);
         if is_brief && !self.closing {
-            let (replies, _) = retrieval.step(&tables.on_runtime());
+            let replies = match tables.cached().and_then(|cached| retrieval.at_once(&cached)) {
+                Some(replies) => replies,
+                None => reading_briefly(move || retrieval.step(&tables).0).await,
+            };
             self.reply_all(iid, replies).await;
             return Ok(());
         }
