@@ -161,7 +161,7 @@ impl<'a> Edit<'a> {
             }
             patch.difference.subtract(Totals::of(chunk));
             patch.replaced.push((address, patch.chunks.len() - before));
-            if patch.replaced.len() % CHUNKS_A_TURN == 0 {
+            if patch.replaced.len().is_multiple_of(CHUNKS_A_TURN) {
                 std::thread::yield_now();
             }
         }
