@@ -47,7 +47,7 @@ test-interop:
 	  promtool:prometheus snmptrapd:snmptrapd haproxy:haproxy systemd-analyze:systemd \
 	  named:bind9 unbound:unbound mariadbd:mariadb-server /usr/lib/python3/dist-packages/zeep:python3-zeep
 	scripts/check-deploy
-	$(CARGO) test --locked --test pdba \
+	PDBA_PYTHON=$$(scripts/python-tools) && export PDBA_PYTHON && $(CARGO) test --locked --test pdba \
 	  --config "target.'cfg(unix)'.runner = '$(CURDIR)/scripts/in-own-network'" -- --ignored interop
 
 test-large:
@@ -72,7 +72,7 @@ lint:
 	rustfmt --check --edition 2024 fuzz/parsers.rs
 	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings
 	shellcheck scripts/* .ci/run deploy/debian/p*
-	flake8 --max-line-length 100 tests/samples/sds/client.py
+	flake8 --max-line-length 100 tests
 	cd console && npm ci --silent && npm run --silent check
 
 # PARTS may name some of: limits requests import cards enum failover models sites witness sync

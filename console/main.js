@@ -7,6 +7,7 @@ import { jobs } from "./jobs.js";
 import { logs } from "./logs.js";
 import { overview } from "./overview.js";
 import { records } from "./records.js";
+import { reference } from "./reference.js";
 import { settings } from "./settings.js";
 
 const REFRESH_MS = 1000;
@@ -19,6 +20,7 @@ const PAGES = [
   ["connections", "Connections", connections],
   ["logs", "Logs", logs],
   ["settings", "Settings", settings],
+  ["api", "HTTP API", reference],
 ];
 
 const brand = () => h("div", "brand", h("img", { src: "icon.svg", alt: "" }), "pdba");

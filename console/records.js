@@ -20,15 +20,18 @@ const keysOf = (kind, row) => row.fields.filter(({ label }) => kind.fields.some(
  */
 function edit(kind, row, done) {
   const shown = kind.fields.filter((field) => !row || !(field.is_key || field.is_name || field.is_fixed));
+  /** @param {string} label */
+  const had = (label) =>
+    (kind.fields.some((it) => it.label === label && it.takes_json) && row?.fields.find((it) => it.label === label)?.json) || valueOf(row, label);
   const controls = shown.map(({ label, help, choices, is_key, default_value }) => {
-    const [caption, more] = [`${label} · ${help}`, { value: valueOf(row, label) || default_value, required: is_key }];
+    const [caption, more] = [`${label} · ${help}`, { value: had(label) || default_value, required: is_key }];
     return choices.length ? select(label, caption, ["", ...choices], more) : input(label, caption, more);
   });
   const keys = row ? keysOf(kind, row) : [];
   const title = row ? `Edit ${inWords({ ...row, fields: keys })}` : `Add to ${kind.title}`;
   ask(title, h("div", "fields", controls), "Save", async (value) => {
     const typed = shown.map(({ label }) => ({ label, value: value(label).trim() }));
-    const changed = typed.filter((field) => field.value !== valueOf(row, field.label));
+    const changed = typed.filter((field) => field.value !== had(field.label).replace(/[\r\n]/g, "").trim());
     if (changed.length === 0) return "Nothing was changed";
     const record = { kind: kind.name, fields: [...keys, ...changed] };
     const { level } = await call("edit_record", { action: row ? "change" : "add", record });
@@ -71,9 +74,9 @@ export async function records(context) {
   /** @param {Row} row @returns {Child} */
   function actions(row) {
     const own = kinds.find(({ name }) => name === row.kind) ?? kind;
-    const history = h("a", { href: link("logs", { subject: own.fields.some((it) => it.is_key) ? row.fields[0].value : row.fields[0].value.split(" ")[0] }) }, "History");
+    const history = h("a", { href: link("logs", { subject: own.fields.some((it) => it.is_key) ? (valueOf(row, "id") || row.fields[0].value) : row.fields[0].value.split(" ")[0] }) }, "History");
     const hasValues = own.fields.some((it) => !(it.is_key || it.is_name));
-    const changes = mayChange(context) && own.fields.length > 0 && [hasValues && button("Edit", () => edit(own, row, load)), button("Delete", () => remove(own, row, load))];
+    const changes = mayChange(context) && [hasValues && button("Edit", () => edit(own, row, load)), button("Delete", () => remove(own, row, load))];
     return h("div", "actions small", history, changes);
   }
 
@@ -105,7 +108,7 @@ export async function records(context) {
 
   await load();
   const box = searchBox(search, "A number, IMSI, IMEI or name, or how it starts", (text) => link("records", { kind: kind.name, search: text }));
-  const add = mayChange(context) && kind.fields.length > 0 && button("Add…", () => edit(kind, undefined, load), "primary");
+  const add = mayChange(context) && button("Add…", () => edit(kind, undefined, load), "primary");
   const firsts = kinds.filter((it) => it === kinds.find(({ model }) => model === it.model));
   const models = h("div", "tabs", firsts.map(({ model, name }) =>
     h("a", { href: link("records", { kind: name, search }), className: model === kind.model ? "current" : "" }, model)));

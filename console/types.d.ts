@@ -15,9 +15,11 @@ interface Card {
 interface Alarm { name: string; instance: string; severity: string; text: string; raised_ms: number; cleared_ms: number }
 interface Second { at_ms: number; level: number; levels_a_second: number; p50_ms: number | null; p99_ms: number | null }
 interface Connection { actor: Actor; since_ms: number; may_write: boolean; holds_lock: boolean }
-interface Field { label: string; value: string }
+interface Field { label: string; value: string; json?: string }
 interface Row { kind: string; fields: Field[] }
-interface FieldKind { label: string; help: string; is_key: boolean; is_fixed: boolean; is_name: boolean; default_value: string; choices: string[] }
+interface FieldKind {
+  label: string; help: string; is_key: boolean; is_fixed: boolean; is_name: boolean; takes_json: boolean; default_value: string; choices: string[];
+}
 interface Kind { model: string; name: string; title: string; count: number; fields: FieldKind[] }
 interface Position { level: number; sequence: number }
 interface Change { before: Row | null; after: Row | null }
@@ -38,6 +40,21 @@ interface Routine {
 }
 interface Setting { name: string; value: string; default: string; help: string; is_secret: boolean }
 interface User { name: string; role: string }
+
+// The OpenAPI file, likewise.
+interface Schema {
+  $ref?: string; type?: string | string[]; description?: string; enum?: string[]; anyOf?: Schema[]; items?: Schema;
+  properties?: Record<string, Schema>;
+}
+type Content = Record<string, { schema: Schema; "x-data"?: Schema }>;
+interface Operation {
+  summary: string; description: string; tags: string[]; requestBody?: { content: Content };
+  parameters: { name: string; in: string; description: string; schema: Schema }[]; responses: Record<string, { content?: Content }>;
+}
+interface OpenApi {
+  paths: Record<string, Record<string, Operation>>;
+  components: { schemas: Record<string, Schema>; responses: Record<string, { description: string; content: Content }> };
+}
 
 /** What each call answers. */
 interface Replies {

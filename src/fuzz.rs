@@ -11,6 +11,7 @@ use crate::bulk::{Content, Feed, Formats, LINE_BYTES_MAX, guess};
 use crate::dsm::Copy;
 use crate::engine::store::{Head, Store, Tallies, View, backup};
 use crate::engine::txn::{Changes, Draft};
+use crate::front::Flaw;
 use crate::front::settings::{Change, DECLARED, Settings};
 use crate::front::{Command, Parsed};
 use crate::models::{self, Question, convert};
@@ -89,7 +90,7 @@ pub fn udr(input: &[u8]) {
                 it.execute(draft, &settings)
             })
         };
-        assert!(!command.and_then(attempt).is_err_and(|failure| failure.is_node_fault));
+        assert!(!command.and_then(attempt).is_err_and(|failure| failure.flaw == Flaw::NodeFault));
     };
     lines.iter().for_each(|line| reader.read(line, &mut run));
 }

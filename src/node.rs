@@ -26,6 +26,7 @@ use crate::models::{self, Protocol, Services};
 use crate::net::{self, GrpcAccess, Role};
 use crate::process::{memory, supervisor};
 use crate::proto::internal::card_relay_server::CardRelayServer;
+use crate::proto::internal::forwarding_server::ForwardingServer;
 use crate::proto::internal::replication_server::ReplicationServer;
 use crate::proto::internal::switchover_server::SwitchoverServer;
 use crate::proto::v1::admin_server::AdminServer;
@@ -258,6 +259,7 @@ fn routes(access: &GrpcAccess, admin: Admin, switchover: Switchover) -> Routes {
     .add_service(JobsServer::with_interceptor(admin.clone(), access.only(&[Role::Admin])))
     .add_service(OperationsServer::with_interceptor(admin.clone(), access.only(&[Role::Admin])))
     .add_service(CatalogServer::with_interceptor(admin.clone(), access.only(&[Role::Admin])))
+    .add_service(ForwardingServer::with_interceptor(admin.clone(), access.only(&[Role::Node])))
     .add_service(AdminServer::with_interceptor(admin, access.only(&[Role::Admin])))
     .add_service(InterceptedService::new(replication, access.only(&[Role::Node])))
     .add_service(SwitchoverServer::with_interceptor(switchover, access.only(&[Role::Node])))

@@ -1,4 +1,4 @@
-//! The other data models, on three nodes.
+//! The other protocols and data models, on three nodes.
 
 use anyhow::Result;
 
@@ -10,7 +10,7 @@ const SUBSCRIBERS: u64 = 1_000_000;
 
 pub fn run() -> Result<()> {
     report::header(&["work", "pdba"]);
-    for (name, verb) in [("PDBI", "write"), ("XML", "xml --ltehss hss")] {
+    for (name, verb) in [("PDBI", "write"), ("XML", "xml --ltehss hss"), ("HTTP", "http")] {
         let _cluster = Cluster::of(3)?;
         output(&mut ours::pdba(&format!(
             "records add destination name=hss type=ltehss --host {}",

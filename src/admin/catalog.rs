@@ -1,22 +1,22 @@
 //! The API of `proto/pdba/v1/catalog.proto`.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tonic::{Request, Response, Status};
 
 use super::{Admin, Reply};
 use crate::engine::store::{self, Read, blocking};
 use crate::engine::txn::{Changes, Refused, Writer};
-use crate::front::catalog::{Action, Catalog, Kind};
+use crate::front::catalog::{Action, Catalog, Editor, Kind};
+use crate::front::settings::Settings;
 use crate::front::{Command, Origin, Verdict};
 use crate::proto::v1::{self as pb, catalog_server};
 use crate::text::printable;
 use crate::values::Keyword;
 
-const PAGE_MAX: u32 = 1000;
+pub(super) const PAGE_MAX: u32 = 1000;
 const PAGE_BYTES_MAX: usize = 1 << 20;
 const SEARCH_BYTES_MAX: usize = 512;
-const LOCK_WAIT: Duration = Duration::from_secs(5);
 
 fn hex(key: &[u8]) -> String {
     key.iter().map(|byte| format!("{byte:02x}")).collect()
@@ -64,15 +64,10 @@ impl Admin {
         text: String,
         command: Box<dyn Command>,
     ) -> Result<Result<u64, String>, Refused> {
-        let (settings, author) = (self.settings.get(), origin.actor(0).into());
-        if !settings.provisioning {
-            return Err(Refused::Unavailable("provisioning is switched off".into()));
-        }
-        let demand = settings.demand();
-        self.engine.admit(demand).await?;
-        let commit = move |writer: &mut Writer| {
+        let author = origin.actor(0).into();
+        let commit = move |writer: &mut Writer, settings: &Settings| {
             let mut changes = Changes::default();
-            let executed = writer.attempt(&mut changes, |draft| command.execute(draft, &settings));
+            let executed = writer.attempt(&mut changes, |draft| command.execute(draft, settings));
             changes.note(&author, &text);
             let (level, barrier) = writer.commit(changes);
             (
@@ -80,19 +75,18 @@ impl Admin {
                 barrier,
             )
         };
-        let (level, barrier) = self.engine.lock_shared(LOCK_WAIT).await?.run(commit).await?;
-        barrier.wait(demand).await.map(|()| level)
+        self.transact(self.settings.get().demand(), false, commit).await
     }
 }
 
 #[tonic::async_trait]
 impl catalog_server::Catalog for Admin {
     async fn list_kinds(&self, _: Request<pb::ListKindsRequest>) -> Reply<pb::ListKindsReply> {
-        let view = self.engine.committed();
+        let (view, settings) = (self.engine.committed(), self.settings.get());
         let kinds = self
             .catalogs
-            .kinds()
-            .map(|(_, kind)| kind.describe(view.head().tallies.rows(kind.table)));
+            .editors(&settings)
+            .map(|Editor { kind, .. }| kind.describe(view.head().tallies.rows(kind.table)));
         Ok(Response::new(pb::ListKindsReply { kinds: kinds.collect() }))
     }
 
@@ -129,7 +123,8 @@ impl catalog_server::Catalog for Admin {
         let edit = || {
             let (action, record) =
                 (Action::from_option("action", &action)?, record.unwrap_or_default());
-            let (catalog, kind) = self.catalogs.named(&record.kind)?;
+            let Editor { catalog, kind } =
+                self.catalogs.editor(&self.settings.get(), &record.kind)?;
             catalog.edit(kind, action, &kind.check(action, &record.fields)?)
         };
         let (text, command) = edit().map_err(Status::invalid_argument)?;

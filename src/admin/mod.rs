@@ -3,6 +3,7 @@
 //! This file has the service of `proto/pdba/v1/admin.proto`. The console in `http` calls the very
 //! same methods as gRPC clients do. Each call that changes anything goes through [`Admin::audited`].
 
+mod api;
 mod catalog;
 mod cluster;
 pub(crate) mod http;
@@ -11,6 +12,7 @@ mod log;
 mod monitor;
 mod operations;
 mod streams;
+mod tokens;
 mod users;
 
 use std::ops::Deref;

@@ -2,7 +2,7 @@
 
 use tonic::{Request, Response, Status};
 
-use super::{Admin, Reply, users};
+use super::{Admin, Reply, tokens, users};
 use crate::engine::store::blocking;
 use crate::front::Origin;
 use crate::front::settings::Access;
@@ -80,5 +80,28 @@ impl operations_server::Operations for Admin {
         let remove = |engine| users::remove(engine, demand, name.clone());
         self.audited(&Origin::of_call(&request), &format!("user remove {name}"), remove).await?;
         Ok(Response::new(pb::RemoveUserReply {}))
+    }
+
+    async fn list_tokens(&self, _: Request<pb::ListTokensRequest>) -> Reply<pb::ListTokensReply> {
+        let view = self.engine.committed();
+        let tokens = blocking(move || tokens::all(&view)).await?;
+        Ok(Response::new(pb::ListTokensReply { tokens }))
+    }
+
+    async fn add_token(&self, request: Request<pb::Token>) -> Reply<pb::Token> {
+        let (origin, token) = (Origin::of_call(&request), request.into_inner());
+        let command = format!("token add {} --role {}", token.name, token.role);
+        let add = |engine| tokens::add(engine, self.settings.get().demand(), token);
+        self.audited(&origin, &command, add).await
+    }
+
+    async fn remove_token(
+        &self,
+        request: Request<pb::RemoveTokenRequest>,
+    ) -> Reply<pb::RemoveTokenReply> {
+        let name = &request.get_ref().name;
+        let remove = |engine| tokens::remove(engine, self.settings.get().demand(), name.clone());
+        self.audited(&Origin::of_call(&request), &format!("token remove {name}"), remove).await?;
+        Ok(Response::new(pb::RemoveTokenReply {}))
     }
 }

@@ -1,4 +1,5 @@
-//! Writing and reading over PDBI, and writing in XML, with nothing that the originals would not understand.
+//! Writing and reading over PDBI, and writing in XML or over HTTP. The first two say nothing that the
+//! originals would not understand.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -27,6 +28,8 @@ pub(crate) enum Work {
     Read,
     /// With the name of an LTE HSS.
     WriteXml(String),
+    /// With the headers that every request has.
+    WriteHttp(String),
 }
 
 pub(crate) struct Load {
@@ -53,7 +56,7 @@ impl Connection {
         let socket = socket.with_context(|| format!("cannot reach {server}"))?;
         socket.set_nodelay(true)?;
         let mut connection = Self { socket, received: BytesMut::new() };
-        if matches!(load.work, Work::WriteXml(_)) {
+        if !load.work.is_pdbi() {
             return Ok(connection);
         }
         let durability = load.durability.as_ref().map(|level| format!(", durability {level}"));
@@ -86,7 +89,22 @@ impl Connection {
     }
 
     fn take_success(&mut self, work: &Work) -> Result<Option<()>> {
-        let Work::WriteXml(_) = work else { return self.take(|_| ()) };
+        match work {
+            Work::Write | Work::Read => self.take(|_| ()),
+            Work::WriteXml(_) => self.take_xml(),
+            Work::WriteHttp(_) => self.take_http(),
+        }
+    }
+
+    /// Each body is one line of JSON.
+    fn take_http(&mut self) -> Result<Option<()>> {
+        let Some(end) = memchr::memmem::find(&self.received, b"}\n") else { return Ok(None) };
+        let reply = self.received.split_to(end + 2);
+        ensure!(reply.starts_with(b"HTTP/1.1 201"), "the server answers {}", reply.escape_ascii());
+        Ok(Some(()))
+    }
+
+    fn take_xml(&mut self) -> Result<Option<()>> {
         let Some(reply) = cut_xml_message(&mut self.received) else { return Ok(None) };
         let reply = reply.ok().context("the server speaks another protocol")?;
         let is_success = memchr::memmem::find(&reply, b" error=\"0\"").is_some();
@@ -138,11 +156,23 @@ impl Connection {
 }
 
 impl Work {
+    fn is_pdbi(&self) -> bool {
+        matches!(self, Self::Write | Self::Read)
+    }
+
     fn request(&self, dns: &Cell<u64>, requests: &mut Vec<u8>) -> std::io::Result<()> {
         if *self == Self::Read {
             return write!(requests, "rtrv_sub(dn {})\0", port(rand::random_range(0..dns.get())).0);
         }
         let (dn, rn) = port(dns.replace(dns.get() + 1));
+        if let Self::WriteHttp(headers) = self {
+            let body = format!("{{\"rn\":\"{rn}\",\"pt\":\"1\"}}");
+            let length = body.len();
+            return write!(
+                requests,
+                "PUT /v1/records/dn/{dn} HTTP/1.1\r\n{headers}content-length: {length}\r\n\r\n{body}"
+            );
+        }
         let Self::WriteXml(hss) = self else {
             return write!(requests, "ent_sub(dn {dn}, rn {rn}, pt 1)\0");
         };
@@ -158,13 +188,13 @@ impl Work {
 
 impl Load {
     /// The server's DNs are taken to be the start of the sequence. Writes go on from there.
-    /// XML cannot ask how many there are, so `written` says.
+    /// Only PDBI asks how many there are. Otherwise `written` says.
     pub async fn run(&self, written: &Cell<u64>) -> Result<Measured> {
         let mut connections = Vec::new();
         for _ in 0..self.connections {
             connections.push(Connection::open(self).await?);
         }
-        if !matches!(self.work, Work::WriteXml(_)) {
+        if self.work.is_pdbi() {
             let status = connections[0].ask("status()").await?;
             written.set(status.field("dn").and_then(|count| count.parse().ok()).unwrap_or(0));
         }

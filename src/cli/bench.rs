@@ -32,6 +32,20 @@ pub(super) enum Bench {
         #[command(flatten)]
         pace: Pace,
     },
+    /// Port made-up numbers over the HTTP API, where they stay
+    Http {
+        /// The HTTP port, without TLS
+        #[arg(value_name = "HOST[:PORT]", value_parser = |text: &str| Address::parse(text, net::HTTP_PORT))]
+        server: Address,
+        /// One from `pdba token add`, if the node needs it
+        #[arg(long, env = "PDBA_TOKEN", hide_env_values = true)]
+        token: Option<String>,
+        /// How many of them the server has already
+        #[arg(long, default_value_t = 0, value_parser = value_parser!(u64).range(..DNS_MAX))]
+        after: u64,
+        #[command(flatten)]
+        pace: Pace,
+    },
     /// Ask a card for the ported numbers in batches
     Lookup {
         /// The card's look-up port
@@ -136,6 +150,14 @@ impl Bench {
             Self::Read(it) => it.pace.load(it.server, Work::Read, it.durability, 0).await,
             Self::Xml { server, ltehss, after, pace } => {
                 pace.load(server, Work::WriteXml(ltehss), None, after).await
+            }
+            Self::Http { server, token, after, pace } => {
+                let token = token.map(|it| format!("authorization: Bearer {it}\r\n"));
+                let headers = format!(
+                    "host: {server}\r\ncontent-type: application/json\r\n{}",
+                    token.unwrap_or_default()
+                );
+                pace.load(server, Work::WriteHttp(headers), None, after).await
             }
             Self::Lookup { card, dns, batch, runs } => {
                 let dialer =

@@ -12,7 +12,7 @@ const GROUPS: [(&str, &[&str]); 8] = [
     ("Files", &["import", "feed", "export", "convert", "jobs", "watch", "schedule"]),
     ("Cards and other copies", &["dsm", "lookup", "cards", "relay", "query-server"]),
     ("The cluster", &["switchover", "member", "backup", "restore", "verify", "recover"]),
-    ("Operating", &["settings", "alarms", "connections", "user", "certs"]),
+    ("Operating", &["settings", "alarms", "connections", "user", "token", "certs"]),
     ("Measuring", &["bench"]),
     ("Installing", &["completions", "man"]),
 ];
@@ -55,6 +55,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("On the survivor with the highest level; it says what it would do, and asks", "recover --direct --host 192.0.2.1"),
     ("An export each midnight, in UTC", "schedule add nightly /srv/pdba/out --cron @daily --gzip"),
     ("Someone who may only look", "user set night-shift --role viewer"),
+    ("For a porting gateway that calls the HTTP API", "token add gateway --role write --expires 90d"),
     ("Let a network of clients write", "settings add allow 192.0.2.0/24=write"),
     ("Acknowledge a write only once a second site has it", "settings set durability site"),
     ("For three nodes, a card and an operator", "certs ./certs --node a --node b --node c --card east --admin ops"),

@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use super::{import, say, table, time};
 use crate::client::{self, JobCalls, Nodes};
 use crate::net::describe;
-use crate::proto::v1::job::{State, Work};
+use crate::proto::v1::job::Work;
 use crate::proto::v1::{CancelJobRequest, Job, ListJobsRequest, Undo};
 use crate::text::printable;
 
@@ -37,37 +37,13 @@ enum Action {
     Log { id: u64 },
 }
 
-fn kind(job: &Job) -> &str {
-    match &job.work {
-        Some(Work::Import(options)) if options.dry_run => "dry run",
-        Some(Work::Import(_)) => "import",
-        Some(Work::Undo(undo)) if undo.dry_run => "dry undo",
-        Some(Work::Undo(_)) => "undo",
-        Some(Work::Export(_)) => "export",
-        Some(Work::Chore(kind)) => kind,
-        None => "",
-    }
-}
-
-fn state(job: &Job) -> &'static str {
-    match job.state() {
-        State::Uploading => "uploading",
-        State::Queued => "queued",
-        State::Running if job.problem.is_empty() => "running",
-        State::Running => "waiting",
-        State::Done => "done",
-        State::Failed => "failed",
-        State::Cancelled => "cancelled",
-    }
-}
-
 fn json(job: &Job) -> serde_json::Value {
     let given = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
     serde_json::json!({
         "id": job.id,
-        "kind": kind(job),
+        "kind": job.kind(),
         "file": job.name,
-        "state": state(job),
+        "state": job.state_in_words(),
         "problem": given(&job.problem),
         "remark": given(&job.remark),
         "routine": given(&job.routine),
@@ -98,10 +74,10 @@ fn row(job: &Job) -> [String; 8] {
         (job.id.to_string(), printable(&job.name), time(job.created).unwrap_or_default());
     [
         id,
-        kind(job).into(),
+        job.kind().into(),
         name,
         created,
-        state(job).into(),
+        job.state_in_words().into(),
         progress,
         job.failed.to_string(),
         job.problem.clone(),

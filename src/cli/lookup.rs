@@ -4,12 +4,11 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::{ArgGroup, Args};
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 use tonic::transport::Channel;
 
 use super::say;
 use crate::net::{self, Address, Dialer, Role, Tls, describe};
-use crate::proto::v1::answer::Found;
 use crate::proto::v1::identity::Of;
 use crate::proto::v1::lookup_client::LookupClient;
 use crate::proto::v1::question::About;
@@ -72,14 +71,7 @@ impl Lookup {
         let answers = ask(&self.card, tls, asked.collect()).await?;
         for (number, answer) in self.dns.iter().chain(&subscriber).chain(&self.imei).zip(&answers) {
             if self.json {
-                let mut object = Map::from_iter(
-                    facts(answer).into_iter().map(|(label, value)| (label.into(), value)),
-                );
-                object.extend([
-                    ("number".into(), json!(number)),
-                    ("found".into(), json!(answer.found.is_some())),
-                ]);
-                say!("{}", Value::from(object))?;
+                say!("{}", Value::from(answer.to_json(number)))?;
             } else {
                 say!("{number}: {}", in_words(answer))?;
             }
@@ -102,20 +94,12 @@ impl Lookup {
             &self.card,
             client(&self.card, tls)?.resolve(Identities { identities }).await,
         )?;
-        for (text, Resolution { level, kind, name, blacklisted, destinations }) in
-            texts.into_iter().zip(resolved.resolutions)
-        {
+        for (text, resolution) in texts.into_iter().zip(resolved.resolutions) {
             if self.json {
-                let servers = destinations.iter().map(|it| {
-                    (&*it.r#type, json!({ "name": it.name, "fqdn": it.fqdn, "realm": it.realm }))
-                });
-                let (found, servers) = (!kind.is_empty(), Value::from_iter(servers));
-                say!(
-                    "{}",
-                    json!({ "identity": text, "found": found, "kind": kind, "name": name, "blacklisted": blacklisted, "destinations": servers, "level": level })
-                )?;
+                say!("{}", Value::from(resolution.to_json(text)))?;
                 continue;
             }
+            let Resolution { level, kind, name, blacklisted, destinations } = resolution;
             let mut facts = Vec::from_iter(destinations.iter().map(|it| {
                 let place = [&*it.fqdn, &*it.realm].into_iter().filter(|part| !part.is_empty());
                 let place = Vec::from_iter(place).join(" in ");
@@ -171,7 +155,7 @@ pub(super) async fn ask(
 }
 
 pub(super) fn in_words(answer: &Answer) -> String {
-    let facts = facts(answer).into_iter().map(|(label, value)| {
+    let facts = answer.facts().into_iter().map(|(label, value)| {
         format!("{label} {}", value.as_str().map_or(value.to_string(), Into::into))
     });
     answer
@@ -182,40 +166,4 @@ pub(super) fn in_words(answer: &Answer) -> String {
         .chain(facts)
         .collect::<Vec<_>>()
         .join(", ")
-}
-
-/// What an answer says, leaving out what it does not have.
-fn facts(answer: &Answer) -> Vec<(&'static str, Value)> {
-    let (mut facts, block) = match &answer.found {
-        Some(Found::Destination(to)) => (
-            vec![
-                ("rn", json!(to.rn)),
-                ("sp", json!(to.sp)),
-                ("pt", json!(to.pt)),
-                ("imsi", json!(to.imsi)),
-                ("vms", json!(to.vms)),
-                ("grn", json!(to.grn)),
-                ("asd", json!(to.asd)),
-                ("st", json!(Some(to.st).filter(|st| *st != 0))),
-                ("nsdn", json!(to.nsdn)),
-                ("cgbl", json!(to.cgbl)),
-                ("cdbl", json!(to.cdbl)),
-                ("lsblset", json!(to.lsblset)),
-            ],
-            &to.block,
-        ),
-        Some(Found::Verdict(verdict)) => {
-            let list =
-                verdict.list().as_str_name().trim_start_matches("LIST_").to_ascii_lowercase();
-            (vec![("list", json!(list)), ("overridden", json!(verdict.overridden))], &verdict.block)
-        }
-        None => (Vec::new(), &None),
-    };
-    facts.push((
-        "block",
-        json!(block.as_ref().map(|block| format!("{}-{}", block.first, block.last))),
-    ));
-    facts.push(("level", json!(answer.level)));
-    facts.retain(|(_, value)| !value.is_null() && value != "" && value != false);
-    facts
 }

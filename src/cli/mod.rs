@@ -25,6 +25,7 @@ mod serve;
 mod settings;
 mod shell;
 mod status;
+mod tokens;
 mod udr;
 mod users;
 
@@ -121,6 +122,9 @@ enum Command {
     /// List, set or remove the console's users
     #[command(subcommand)]
     User(users::User),
+    /// List, add or remove the tokens of the HTTP API
+    #[command(subcommand)]
+    Token(tokens::Token),
     /// Show or change the settings
     Settings(settings::Settings),
     /// Make another node the active
@@ -139,7 +143,7 @@ enum Command {
     Verify,
     /// Start a new cluster from one survivor, when the majority is gone for good
     Recover(cluster::Recover),
-    /// Load a PDBI server, an XML server or a card, and say how fast it is
+    /// Load a PDBI server, an XML server, the HTTP API or a card, and say how fast it is
     #[command(subcommand)]
     Bench(bench::Bench),
     /// Make a certificate authority and certificates
@@ -250,6 +254,7 @@ async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::History(history) => history.run(&nodes()?).await,
         Command::Records(records) => records.run(&nodes()?).await,
         Command::User(user) => user.run(&nodes()?).await,
+        Command::Token(token) => token.run(&nodes()?).await,
         Command::Certs(certs) => certs.run(),
         Command::Completions(completions) => completions.run(),
         Command::Man(man) => man.run(),

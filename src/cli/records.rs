@@ -52,7 +52,7 @@ struct Edit {
 
 fn field(text: &str) -> Result<Field, &'static str> {
     let (label, value) = text.split_once('=').ok_or("it is not FIELD=VALUE")?;
-    Ok(Field { label: label.into(), value: value.into() })
+    Ok(Field::new(label, value))
 }
 
 pub(super) fn record_text(record: &Record) -> String {

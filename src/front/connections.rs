@@ -14,7 +14,7 @@ use crate::process::clock;
 use crate::proto::v1::Actor;
 use crate::values::keywords;
 
-keywords! { Interface { Pdbi = "pdbi", Xml = "xml", Soap = "soap", Admin = "admin", Console = "console" } }
+keywords! { Interface { Pdbi = "pdbi", Xml = "xml", Soap = "soap", Admin = "admin", Console = "console", Http = "http" } }
 
 /// Where a connection or a call came from.
 #[derive(Clone, Debug)]
@@ -52,7 +52,7 @@ impl Origin {
 
     /// The others have doors of their own. Whoever has passed one could change the settings anyway.
     pub fn is_client(&self) -> bool {
-        !matches!(self.interface, Interface::Admin | Interface::Console)
+        !matches!(self.interface, Interface::Admin | Interface::Console | Interface::Http)
     }
 
     /// `None` if it may not be connected.

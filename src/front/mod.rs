@@ -18,6 +18,7 @@ mod refusal;
 mod rollback;
 pub(crate) mod settings;
 mod socket;
+mod transact;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -41,7 +42,7 @@ pub(crate) use command::{Command, Parsed};
 pub(crate) use connections::{Connections, Interface, Origin, Registration};
 pub(crate) use errors::ErrorLog;
 pub(crate) use meters::{Exchanges, Meters, OpenTxnGauge, Verdict};
-pub(crate) use refusal::{Failure, ModelCode, Refusal, SessionCode};
+pub(crate) use refusal::{Failure, Flaw, ModelCode, Refusal, SessionCode};
 pub(crate) use rollback::{ROLLED_BACK, Trace};
 use settings::Live;
 pub(crate) use socket::{Framer, Hangup, Outbox};

@@ -9,12 +9,16 @@ use crate::proto::pdbi;
 use crate::values::Numbered;
 
 /// The codes that every data model has.
-pub(crate) trait ModelCode: Numbered + Debug + PartialEq {
+pub(crate) trait ModelCode: Numbered + Debug + PartialEq + 'static {
     /// What a refusal says besides its code.
     type Detail: Clone + Debug + PartialEq;
 
     const TXN_TOO_BIG: Self;
     const TABLES_UNREADABLE: Self;
+    /// Those that say that a command is wrong whatever the data is.
+    const MALFORMED: &'static [Self];
+    /// That which says that a command's own record is not there.
+    const MISSING: Self;
 
     /// For a refusal that is given no detail of its own.
     fn usual_detail(self) -> Self::Detail;
@@ -78,14 +82,24 @@ impl<Code: SessionCode> From<Refused> for Refusal<Code> {
     }
 }
 
+/// What kind of thing has gone wrong.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Flaw {
+    Malformed,
+    Missing,
+    TooBig,
+    Conflict,
+    /// The tables could not be read, so the command must be tried again.
+    NodeFault,
+}
+
 /// A refusal of any data model, as a result log shows it.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Failure {
     pub code: u32,
     pub name: &'static str,
     pub description: String,
-    /// The tables could not be read, so the command must be tried again.
-    pub is_node_fault: bool,
+    pub flaw: Flaw,
 }
 
 impl std::fmt::Display for Failure {
@@ -97,13 +111,23 @@ impl std::fmt::Display for Failure {
 impl Failure {
     /// For what is found wrong before any model's rules are asked. Every model's files know PDBI's codes.
     pub fn of(code: pdbi::Code, description: String) -> Self {
-        let is_node_fault = code == pdbi::Code::DatabaseException;
-        Self { code: code.number(), name: code.name(), description, is_node_fault }
+        let flaw = match code {
+            pdbi::Code::DatabaseException => Flaw::NodeFault,
+            pdbi::Code::TxnTooBig => Flaw::TooBig,
+            _ => Flaw::Malformed,
+        };
+        Self { code: code.number(), name: code.name(), description, flaw }
     }
 
     pub fn new<Code: ModelCode>(code: Code, description: String) -> Self {
-        let is_node_fault = code == Code::TABLES_UNREADABLE;
-        Self { code: code.number(), name: code.name(), description, is_node_fault }
+        let flaw = match code {
+            _ if code == Code::TABLES_UNREADABLE => Flaw::NodeFault,
+            _ if code == Code::TXN_TOO_BIG => Flaw::TooBig,
+            _ if code == Code::MISSING => Flaw::Missing,
+            _ if Code::MALFORMED.contains(&code) => Flaw::Malformed,
+            _ => Flaw::Conflict,
+        };
+        Self { code: code.number(), name: code.name(), description, flaw }
     }
 }
 

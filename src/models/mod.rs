@@ -37,6 +37,9 @@ pub(crate) use services::{Protocol, Services};
 pub(crate) use epap::lookup::Question;
 pub(crate) use sds::lookup::Identity;
 
+// What the HTTP API runs besides edits of records.
+pub(crate) use udr::parse_request as parse_udr_request;
+
 // What the command line's own tools are made of.
 pub(crate) use epap::files::split as split_pdbi_line;
 pub(crate) use epap::wire::grammar::{VERBS, Verb};

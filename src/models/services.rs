@@ -66,8 +66,7 @@ impl Services {
     }
 
     pub fn add_routes(&self, routes: Routes, access: &GrpcAccess) -> Routes {
-        let store = self.front.cluster.store().clone();
-        let profiles = udr::Profiles { front: self.front.clone(), store };
+        let profiles = udr::Profiles { front: self.front.clone() };
         routes
             .add_service(RelayServer::with_interceptor(
                 self.relay.clone(),

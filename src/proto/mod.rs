@@ -1,5 +1,7 @@
 //! What the two ends of an interface agree on: the types generated from `proto/`, and PDBI's return codes.
 
+mod answers;
+mod jobs;
 pub(crate) mod pdbi;
 
 /// The public API.

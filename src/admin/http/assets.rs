@@ -26,6 +26,7 @@ pub(super) fn routes() -> Router<Console> {
         "jobs.js",
         "connections.js",
         "logs.js",
+        "reference.js",
         "settings.js"
     ];
     files.into_iter().fold(Router::new(), |router, (path, text)| {

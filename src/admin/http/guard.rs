@@ -6,7 +6,7 @@ use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::{Console, Peer};
+use super::{Console, Peer, Shared};
 use crate::net::Address;
 
 /// No page of another origin can send this without asking first, and asking is never granted.
@@ -18,8 +18,10 @@ pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or("?"))
 }
 
+type Refusal = (StatusCode, &'static str);
+
 /// A name that somebody else controls could be pointed at this node, and their page would then be ours.
-pub(super) async fn host(State(console): State<Console>, request: Request, next: Next) -> Response {
+fn check_host(console: &Shared, headers: &HeaderMap) -> Result<(), Refusal> {
     let is_ours = |host: Address| {
         let is_member = |peer: &crate::engine::cluster::Peer| {
             peer.address.parse().is_ok_and(|it: Address| it.host == host.host)
@@ -29,12 +31,41 @@ pub(super) async fn host(State(console): State<Console>, request: Request, next:
             || console.admin.settings.get().http_hosts.0.iter().any(|listed| listed.0 == host.host)
             || console.admin.cluster.members().iter().any(is_member)
     };
-    if !text(request.headers(), "host").and_then(|host| host.parse().ok()).is_some_and(is_ours) {
-        let why =
-            "this host name is not in the setting http_hosts; add it, or use the node's address\n";
-        return (StatusCode::MISDIRECTED_REQUEST, why).into_response();
+    let why =
+        "this host name is not in the setting http_hosts; add it, or use the node's address\n";
+    let host = text(headers, "host").and_then(|host| host.parse().ok());
+    host.is_some_and(is_ours).then_some(()).ok_or((StatusCode::MISDIRECTED_REQUEST, why))
+}
+
+fn is_private(console: &Shared, peer: Peer) -> bool {
+    peer.is_encrypted || peer.is_loopback() || console.access.insecure
+}
+
+/// Whether a header that names a page is absent, or names one of ours.
+fn is_own_page(headers: &HeaderMap, name: &str) -> bool {
+    text(headers, name).is_none_or(|url| url.split('/').nth(2) == text(headers, "host"))
+}
+
+/// A browser says which site a request comes from, and no page can keep it from that.
+pub(super) fn api(console: &Shared, peer: Peer, headers: &HeaderMap) -> Result<(), Refusal> {
+    check_host(console, headers)?;
+    if !is_private(console, peer) {
+        return Err((StatusCode::FORBIDDEN, "the API needs TLS: use https://"));
     }
-    next.run(request).await
+    let is_own = is_own_page(headers, "origin")
+        && is_own_page(headers, "referer")
+        && text(headers, "sec-fetch-site")
+            .is_none_or(|site| ["same-origin", "none"].contains(&site));
+    is_own
+        .then_some(())
+        .ok_or((StatusCode::FORBIDDEN, "a page of another site may make no request"))
+}
+
+pub(super) async fn host(State(console): State<Console>, request: Request, next: Next) -> Response {
+    match check_host(&console, request.headers()) {
+        Ok(()) => next.run(request).await,
+        Err(refusal) => refusal.into_response(),
+    }
 }
 
 pub(super) async fn console(
@@ -44,12 +75,10 @@ pub(super) async fn console(
     next: Next,
 ) -> Response {
     let headers = request.headers();
-    let is_own_origin =
-        |origin: &str| origin.split_once("://").map(|(_, host)| host) == text(headers, "host");
     let is_own = headers.contains_key(OWN_REQUEST)
-        && text(headers, "origin").is_none_or(is_own_origin)
+        && is_own_page(headers, "origin")
         && text(headers, "sec-fetch-site").is_none_or(|site| site == "same-origin");
-    let mut response = if !(peer.is_encrypted || peer.is_loopback() || console.access.insecure) {
+    let mut response = if !is_private(&console, peer) {
         (StatusCode::FORBIDDEN, "the console needs TLS: use https://\n").into_response()
     } else if !is_own && ![Method::GET, Method::HEAD].contains(request.method()) {
         (StatusCode::FORBIDDEN, "only the console's own page may make this request\n")

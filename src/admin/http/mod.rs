@@ -1,33 +1,37 @@
-//! The HTTP port: the console, the metrics and the health checks.
+//! The HTTP port: the console, the API, the metrics and the health checks.
 //!
 //! With a certificate it speaks both TLS and plain HTTP, since load balancers check in plain. What always
 //! holds, also for loopback addresses, on which any web page can have a browser call:
 //!
 //! - Only the health checks answer to a host name that is not known to be ours (`guard`).
-//! - The console's API takes only requests that no other site's page can make.
-//! - Nothing is changed but through the admin API, in the name of whoever has logged in (`sessions`).
+//! - The console's calls and the API take only requests that no other site's page can make.
+//! - Whatever is changed is logged in the name of whoever has logged in (`sessions`) or shown a token.
 
 mod api;
 mod assets;
 mod guard;
 mod sessions;
+mod v1;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::State;
+use axum::body::Body;
+use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Router, middleware};
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
+use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
+use tower::ServiceExt;
 
 use super::Admin;
 use crate::net::{self, Acceptor, Places};
@@ -54,7 +58,7 @@ impl HttpAccess {
 }
 
 struct Shared {
-    admin: Admin,
+    admin: Arc<Admin>,
     access: HttpAccess,
     sessions: Sessions,
 }
@@ -75,7 +79,7 @@ impl Peer {
 }
 
 pub(crate) async fn serve(admin: Admin, listener: TcpListener, access: HttpAccess) -> Infallible {
-    let console = Arc::new(Shared { admin, access, sessions: Sessions::default() });
+    let console = Arc::new(Shared { admin: admin.into(), access, sessions: Sessions::default() });
     let router = router(&console);
     let places = Places::new(CONNECTIONS_MAX);
     loop {
@@ -89,7 +93,7 @@ pub(crate) async fn serve(admin: Admin, listener: TcpListener, access: HttpAcces
         if (peer.is_loopback() || tls.is_some() || *insecure)
             && let (Some(place), Ok(socket)) = (places.take(address, is_known), socket.into_std())
         {
-            let served = greet(socket, peer, tls.clone(), router.clone());
+            let served = greet(socket, peer, console.clone(), router.clone());
             console.admin.threads.spawn(place.hold_for(served));
         }
     }
@@ -98,30 +102,37 @@ pub(crate) async fn serve(admin: Admin, listener: TcpListener, access: HttpAcces
 async fn greet(
     socket: std::net::TcpStream,
     peer: Peer,
-    tls: Option<Acceptor>,
+    console: Console,
     router: Router,
 ) -> anyhow::Result<()> {
     let (socket, mut first) = (TcpStream::from_std(socket)?, [0]);
     timeout(PATIENCE, socket.peek(&mut first)).await??;
-    match tls.filter(|_| first == [TLS_HANDSHAKE]) {
+    match console.access.tls.clone().filter(|_| first == [TLS_HANDSHAKE]) {
         Some(tls) => {
-            converse(
-                timeout(PATIENCE, tls.accept(socket)).await??,
-                Peer { is_encrypted: true, ..peer },
-                router,
-            )
-            .await
+            let stream = timeout(PATIENCE, tls.accept(socket)).await??;
+            converse(stream, Peer { is_encrypted: true, ..peer }, console, router).await
         }
-        None => converse(socket, peer, router).await,
+        None => converse(socket, peer, console, router).await,
     }
 }
 
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: Peer,
+    console: Console,
     router: Router,
 ) -> anyhow::Result<()> {
-    let service = TowerToHyperService::new(router.layer(Extension(peer)));
+    let service = service_fn(move |request: Request<Incoming>| {
+        let (console, router, mut request) =
+            (console.clone(), router.clone(), request.map(Body::new));
+        async move {
+            if request.uri().path().starts_with("/v1/") {
+                return Ok(console.answer(peer, request).await);
+            }
+            request.extensions_mut().insert(peer);
+            router.oneshot(request).await
+        }
+    });
     let mut server = http1::Builder::new();
     server.timer(TokioTimer::new()).header_read_timeout(PATIENCE);
     Ok(server.serve_connection(TokioIo::new(stream), service).await?)

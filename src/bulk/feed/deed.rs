@@ -41,7 +41,7 @@ impl Feed {
         if self.kind.is_range() || self.gives_lists() {
             return None;
         }
-        self.command(Action::Add, &self.given(values)).ok()?.ok()
+        self.editor().command(Action::Add, &self.given(values)).ok()
     }
 
     pub(in crate::bulk) fn carry_out(
@@ -86,7 +86,7 @@ impl Feed {
                 record
                     .flatten()
                     .iter()
-                    .try_for_each(|record| self.remove(draft, settings, record))?;
+                    .try_for_each(|record| self.editor().remove(draft, settings, record))?;
                 (true, false)
             }
         };

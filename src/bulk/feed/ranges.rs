@@ -7,13 +7,12 @@ use std::borrow::Cow;
 
 use prost::Message;
 
-use super::writes::Given;
 use super::{Feed, Mode, Overlap};
 use crate::bulk::ledger::{self, WIDTHS};
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
 use crate::front::Failure;
-use crate::front::catalog::Action;
+use crate::front::catalog::{Action, Given};
 use crate::front::settings::Settings;
 use crate::proto::internal::RangeWidth;
 use crate::proto::pdbi::Code;
@@ -117,11 +116,11 @@ impl Feed {
         hole: Span<Number>,
     ) -> Result<(), Failure> {
         let width = self.width(draft, stored.span)?;
-        self.remove(draft, settings, &stored.record)?;
+        self.editor().remove(draft, settings, &stored.record)?;
         self.note_width(draft, stored.span, stored.span.width())?;
         for part in stored.span.without([hole]) {
-            with_ends(&self.fields_of(&stored.record), part, |given| {
-                self.edit(draft, settings, Action::Add, given)
+            with_ends(&self.editor().fields_of(&stored.record), part, |given| {
+                self.editor().edit(draft, settings, Action::Add, given)
             })?;
             self.note_width(draft, part, width)?;
         }

@@ -2,59 +2,14 @@
 
 use super::{Feed, Mode};
 use crate::engine::txn::Draft;
-use crate::front::catalog::{Action, Field};
+use crate::front::Failure;
+use crate::front::catalog::{Action, Editor, Field, Given};
 use crate::front::settings::Settings;
-use crate::front::{Failure, Parsed};
-use crate::proto::pdbi::Code;
 use crate::proto::v1::Record;
 
-pub(super) type Given<'a> = [(Field, &'a str)];
-
-fn with_values<'a>(given: &Given<'a>) -> Vec<(Field, &'a str)> {
-    given.iter().copied().filter(|(_, value)| !value.is_empty()).collect()
-}
-
-/// A command that turns out to change nothing is good, unless `must_change`.
-fn run(
-    draft: &mut Draft,
-    settings: &Settings,
-    command: Result<Parsed, String>,
-    must_change: bool,
-) -> Result<(), Failure> {
-    let command = command.map_err(|why| Failure::of(Code::InvalidValue, why))??;
-    match draft.in_part(|draft| command.execute(draft, settings)) {
-        Err(failure) if must_change || failure.code != Code::NoUpdates as u32 => Err(failure),
-        _ => Ok(()),
-    }
-}
-
 impl Feed {
-    pub(super) fn command(&self, action: Action, given: &Given) -> Result<Parsed, String> {
-        let given = if action == Action::Change { given.to_vec() } else { with_values(given) };
-        self.catalog.edit(self.kind, action, &given).map(|(_, command)| command)
-    }
-
-    pub(super) fn edit(
-        &self,
-        draft: &mut Draft,
-        settings: &Settings,
-        action: Action,
-        given: &Given,
-    ) -> Result<(), Failure> {
-        run(draft, settings, self.command(action, given), action == Action::Add)
-    }
-
-    fn replace(
-        &self,
-        draft: &mut Draft,
-        settings: &Settings,
-        whole: &Given,
-    ) -> Result<(), Failure> {
-        run(draft, settings, self.catalog.replace(self.kind, &with_values(whole)), false)
-    }
-
-    pub(super) fn fields_of<'a>(&self, record: &'a Record) -> Vec<(Field, &'a str)> {
-        self.kind.all_fields().map(|field| (field, record.value(field.label))).collect()
+    pub(super) fn editor(&self) -> Editor {
+        Editor { catalog: self.catalog, kind: self.kind }
     }
 
     /// Each field as it is to be. A list only grows, and a field that is not given stays, unless `is_whole`.
@@ -99,9 +54,9 @@ impl Feed {
             let takes_items = mode != Mode::Add
                 && given.iter().any(|(field, items)| field.is_list && !items.is_empty());
             if takes_items {
-                self.replace(draft, settings, given)
+                self.editor().replace(draft, settings, given)
             } else {
-                self.edit(draft, settings, Action::Add, given)
+                self.editor().edit(draft, settings, Action::Add, given)
             }?;
             return Ok(false);
         };
@@ -112,40 +67,14 @@ impl Feed {
                 && !self.is_derived(field)
                 && !field.is_same(value, old.value(field.label))
         };
-        let differing =
-            Vec::from_iter(wanted.iter().filter(|it| differs(it)).map(|(field, _)| field));
+        let differing = Vec::from_iter(wanted.iter().copied().filter(differs).map(|(it, _)| it));
         match mode {
             Mode::Add if differing.is_empty() || !differing.iter().all(|field| field.is_list) => {
-                self.edit(draft, settings, Action::Add, given)
+                self.editor().edit(draft, settings, Action::Add, given)
             }
-            _ if differing.is_empty() => Ok(()),
-            _ if differing.iter().any(|field| field.is_fixed || field.is_name) => {
-                self.replace(draft, settings, &wanted)
-            }
-            _ => {
-                let is_needed = |it: &&(Field, &str)| {
-                    it.0.is_key || (it.0.is_name && !it.1.is_empty()) || differs(it)
-                };
-                self.edit(
-                    draft,
-                    settings,
-                    Action::Change,
-                    &Vec::from_iter(wanted.iter().filter(is_needed).copied()),
-                )
-            }
+            _ => self.editor().amend(draft, settings, &wanted, &differing),
         }?;
         Ok(true)
-    }
-
-    pub(super) fn remove(
-        &self,
-        draft: &mut Draft,
-        settings: &Settings,
-        record: &Record,
-    ) -> Result<(), Failure> {
-        let mut names = self.fields_of(record);
-        names.retain(|(field, _)| field.is_key || field.is_name);
-        self.edit(draft, settings, Action::Delete, &names)
     }
 
     /// A row that gives items of a fixed list takes only those off it. Says whether the record is still there.
@@ -157,26 +86,23 @@ impl Feed {
     ) -> Result<bool, Failure> {
         let Some(old) = self.catalog.named(draft, self.kind, given)? else {
             // What is not there is good, but what could not be there is not.
-            let names = Vec::from_iter(
-                with_values(given).into_iter().filter(|(field, _)| field.is_key || field.is_name),
-            );
-            let command = self.catalog.edit(self.kind, Action::Delete, &names);
-            return command.map_err(|why| Failure::of(Code::InvalidValue, why))?.1.map(|_| false);
+            let names = given.iter().copied().filter(|(field, _)| field.is_key || field.is_name);
+            return self.editor().command(Action::Delete, &Vec::from_iter(names)).map(|_| false);
         };
         let Some((list, items)) = given
             .iter()
             .find(|(field, items)| field.is_list && field.is_fixed && !items.is_empty())
         else {
-            return self.remove(draft, settings, &old).map(|()| false);
+            return self.editor().remove(draft, settings, &old).map(|()| false);
         };
         let left =
             old.value(list.label).split(' ').filter(|had| !items.split(' ').any(|it| it == *had));
-        let (left, mut whole) = (Vec::from_iter(left).join(" "), self.fields_of(&old));
+        let (left, mut whole) = (Vec::from_iter(left).join(" "), self.editor().fields_of(&old));
         whole
             .iter_mut()
             .filter(|(field, _)| field.label == list.label)
             .for_each(|(_, value)| *value = &left);
-        self.replace(draft, settings, &whole).map(|()| true)
+        self.editor().replace(draft, settings, &whole).map(|()| true)
     }
 }
 

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
 use crate::front::Failure;
+use crate::front::Flaw;
 use crate::front::catalog::{Catalogs, Reversal};
 use crate::front::settings::Settings;
 use crate::proto::internal::past;
@@ -49,7 +50,7 @@ impl Level {
             for reversal in waiting {
                 match draft.in_part(|draft| self.reverse(&reversal, draft, settings)) {
                     Ok(()) => self.count(&reversal, &mut done.tally)?,
-                    Err(failure) if failure.is_node_fault => return Err(failure),
+                    Err(failure) if failure.flaw == Flaw::NodeFault => return Err(failure),
                     Err(failure) => refused.push((reversal, failure)),
                 }
             }

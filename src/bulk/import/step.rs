@@ -13,6 +13,7 @@ use crate::bulk::ledger::{self, DEFERRED, Entry};
 use crate::bulk::{Error, Result};
 use crate::engine::store::{self, NumberKey};
 use crate::engine::txn::{Changes, Draft, DryRun, Refused};
+use crate::front::Flaw;
 use crate::front::settings::Settings;
 use crate::front::{Command, Failure};
 use crate::proto::v1::{ImportFailure, Tally};
@@ -222,7 +223,7 @@ impl Run {
                     outcome.tally += tally;
                     outcome.deferred.extend(deferred.map(|text| (position.deferred(), text)));
                 }
-                Err(Failure { is_node_fault: true, .. }) => {
+                Err(Failure { flaw: Flaw::NodeFault, .. }) => {
                     return Err(Refused::Unavailable("the tables cannot be read".into()).into());
                 }
                 Err(failure) => fail(&self.texts[text], failure),

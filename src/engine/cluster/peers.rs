@@ -448,4 +448,14 @@ impl Cluster {
         let link = self.link(peer.id, &peer.address)?;
         Ok((link.control.clone(), self.addressed(&link, message).await?))
     }
+
+    /// The same for a call that may be large.
+    pub async fn call_in_bulk<T>(
+        &self,
+        peer: &Peer,
+        message: T,
+    ) -> Result<(Channel, Request<T>), String> {
+        let link = self.link(peer.id, &peer.address)?;
+        Ok((link.bulk.clone(), self.addressed(&link, message).await?))
+    }
 }

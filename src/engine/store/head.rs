@@ -25,6 +25,9 @@ impl Table {
     pub const USERS: Self = Self::system(9);
     pub const RELAY: Self = Self::system(10);
     pub const HOLD: Self = Self::system(14);
+    pub const TOKENS: Self = Self::system(15);
+    pub const RECEIPTS: Self = Self::system(16);
+    pub const RECEIPT_RING: Self = Self::system(17);
 
     /// The keys of an outline, which is all that a witness keeps.
     pub(super) const OUTLINE: Range<[u8; 1]> = [Self::IDENTITY.0]..[Self::SETTINGS.0 + 1];

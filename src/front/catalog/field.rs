@@ -11,16 +11,18 @@ pub(crate) enum Form {
 #[derive(Clone, Copy)]
 pub(crate) struct Field {
     pub label: &'static str,
-    pub(super) help: &'static str,
+    pub help: &'static str,
     pub is_key: bool,
     pub is_fixed: bool,
     pub is_name: bool,
-    pub(super) is_checked: bool,
+    pub is_checked: bool,
     pub default: &'static str,
     pub choices: &'static [&'static str],
     pub form: Form,
-    /// Its value is any number of items, with spaces between them.
+    /// Its value is any number of [items](items_of).
     pub is_list: bool,
+    /// Its value is a JSON object.
+    pub is_document: bool,
     /// It says where a number's calls go.
     pub is_route: bool,
     /// The product moves it on by itself.
@@ -41,6 +43,7 @@ pub(crate) const fn field(label: &'static str, help: &'static str) -> Field {
         choices: &[],
         form: Form::Text,
         is_list: false,
+        is_document: false,
         is_route: false,
         is_state: false,
         unset: "",
@@ -80,6 +83,10 @@ impl Field {
         Self { is_list: true, ..self }
     }
 
+    pub const fn document(self) -> Self {
+        Self { is_document: true, ..self }
+    }
+
     pub const fn route(self) -> Self {
         Self { is_route: true, ..self }
     }
@@ -92,16 +99,25 @@ impl Field {
         Self { unset, ..self }
     }
 
+    pub fn takes_json(&self) -> bool {
+        self.is_list || self.is_document
+    }
+
     /// In any letter case, and with or without `_` and `-`.
     pub fn is_named(&self, name: &str) -> bool {
-        name.replace(['_', '-'], "").eq_ignore_ascii_case(self.label)
+        fn letters(text: &str) -> impl Iterator<Item = u8> {
+            text.bytes().filter(|it| !b"_-".contains(it)).map(|it| it.to_ascii_lowercase())
+        }
+        letters(name).eq(letters(self.label))
     }
 
     /// Whether two values are plainly the same. Others may yet turn out to be.
     pub fn is_same(&self, one: &str, other: &str) -> bool {
         let [one, other] = [one, other].map(|it| if it.is_empty() { self.unset } else { it });
-        let has_all =
-            |all: &str, of: &str| of.split(' ').all(|item| all.split(' ').any(|it| it == item));
+        let has_all = |all, of| {
+            let all = items_of(all);
+            items_of(of).iter().all(|item| all.contains(item))
+        };
         one == other
             || (self.is_list && has_all(one, other) && has_all(other, one))
             || ((self.is_route || !self.choices.is_empty())
@@ -112,4 +128,15 @@ impl Field {
     pub const fn of(self, choices: &'static [&'static str]) -> Self {
         Self { choices, ..self }
     }
+}
+
+/// A list has spaces between its items, or is a JSON array where that would not tell them apart.
+pub(crate) fn items_of(list: &str) -> Vec<String> {
+    let array = list.starts_with('[').then(|| serde_json::from_str(list).ok()).flatten();
+    array.unwrap_or_else(|| list.split_whitespace().map(Into::into).collect())
+}
+
+pub(crate) fn list_of(items: &[String]) -> String {
+    let text = items.join(" ");
+    if items_of(&text) == items { text } else { serde_json::json!(items).to_string() }
 }

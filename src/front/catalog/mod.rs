@@ -1,5 +1,6 @@
 //! Records of any data model as labelled text, for the console, the command log, feeds and `pdba records`.
 
+mod editor;
 mod field;
 mod reversal;
 
@@ -12,10 +13,12 @@ use super::Parsed;
 use crate::engine::store::{self, KeyPattern, Read, Table};
 use crate::engine::txn::Draft;
 use crate::front::Failure;
+use crate::front::settings::Settings;
 use crate::proto::internal::past::Change;
 use crate::proto::v1::{Record, RecordKind, record, record_kind};
 use crate::values::{Number, Span, keywords};
-pub(crate) use field::{Field, Form, field};
+pub(crate) use editor::{Editor, Given};
+pub(crate) use field::{Field, Form, field, items_of, list_of};
 pub(crate) use reversal::{Reversal, tied};
 
 keywords! { Action { Add = "add", Change = "change", Delete = "delete" } }
@@ -39,7 +42,13 @@ pub(crate) struct Subject {
 
 /// What a data model tells of its records.
 pub(crate) trait Catalog: Sync {
+    /// One whose fields depend on the settings has none here.
     fn kinds(&self) -> &'static [Kind];
+
+    /// The same, each with all its fields.
+    fn kinds_under(&self, _: &Settings) -> &'static [Kind] {
+        self.kinds()
+    }
 
     /// `None` for a row that is no record of its own.
     fn describe(&self, key: &[u8], value: Bytes) -> store::Result<Option<Record>>;
@@ -65,6 +74,7 @@ pub(crate) trait Catalog: Sync {
     /// The command that makes an edit, and its text for the log. An empty value clears its field.
     ///
     /// The fields are the kind's own, each at most once and in its order, with all its keys among them.
+    /// With one item of a fixed list and nothing else, an add or a delete is about that item alone.
     fn edit(
         &self,
         kind: &Kind,
@@ -118,6 +128,18 @@ impl Catalogs {
         })
     }
 
+    pub fn editors(self, settings: &Settings) -> impl Iterator<Item = Editor> {
+        self.0.iter().flat_map(|&catalog| {
+            catalog.kinds_under(settings).iter().map(move |kind| Editor { catalog, kind })
+        })
+    }
+
+    pub fn editor(self, settings: &Settings, name: &str) -> Result<Editor, String> {
+        let (catalog, plain) = self.named(name)?;
+        let kind = catalog.kinds_under(settings).iter().find(|it| it.name == plain.name);
+        Ok(Editor { catalog, kind: kind.unwrap_or(plain) })
+    }
+
     pub fn describe(self, key: &[u8], value: Bytes) -> store::Result<Option<Record>> {
         let owner = self.kinds().find(|(_, kind)| kind.table == Table::of(key));
         owner.map_or(Ok(None), |(catalog, _)| catalog.describe(key, value))
@@ -147,6 +169,7 @@ impl Kind {
             is_key: field.is_key,
             is_fixed: field.is_fixed,
             is_name: field.is_name,
+            takes_json: field.takes_json(),
             default_value: field.default.into(),
             choices: field.choices.iter().map(|choice| choice.to_string()).collect(),
         };
@@ -167,10 +190,6 @@ impl Kind {
         action: Action,
         given: &'a [record::Field],
     ) -> Result<Vec<(Field, &'a str)>, String> {
-        if self.fields.is_empty() {
-            // Its catalog refuses every edit, and says why.
-            return Ok(Vec::new());
-        }
         let is_named = |it: &record::Field, field: Field| field.is_named(&it.label);
         if let Some(unknown) =
             given.iter().find(|it| !self.all_fields().any(|field| is_named(it, field)))
@@ -207,13 +226,27 @@ impl Record {
         fields: impl IntoIterator<Item = (Label, String)>,
     ) -> Self {
         let fields = fields.into_iter().filter(|(_, value)| !value.is_empty());
-        let fields = fields.map(|(label, value)| record::Field { label: label.into(), value });
+        let fields = fields.map(|(label, value)| record::Field::new(label, value));
         Self { kind: kind.into(), fields: fields.collect() }
     }
 
     /// Empty if it has none.
     pub(crate) fn value(&self, label: &str) -> &str {
         self.fields.iter().find(|field| field.label == label).map_or("", |field| &field.value)
+    }
+
+    /// The same, as an edit would give it.
+    pub(crate) fn value_of(&self, field: Field) -> &str {
+        match self.fields.iter().find(|own| own.label == field.label) {
+            Some(own) if field.takes_json() && !own.json.is_empty() => &own.json,
+            own => own.map_or("", |own| &own.value),
+        }
+    }
+}
+
+impl record::Field {
+    pub(crate) fn new(label: impl Into<String>, value: impl Into<String>) -> Self {
+        Self { label: label.into(), value: value.into(), json: String::new() }
     }
 }
 

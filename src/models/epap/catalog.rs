@@ -358,7 +358,12 @@ impl catalog::Catalog for Catalog {
 }
 
 fn keys<'a>(given: &[(Field, &'a str)]) -> [&'a str; 2] {
-    let mut keys = given.iter().filter(|(field, _)| field.is_key).map(|(_, value)| *value);
+    // A check digit is no part of a key.
+    let bare = |(field, value): &(Field, &'a str)| match (field.form, value.len()) {
+        (Form::Imei, 15) => value.get(..14).unwrap_or(value),
+        _ => value,
+    };
+    let mut keys = given.iter().filter(|(field, _)| field.is_key).map(bare);
     [(); 2].map(|()| keys.next().unwrap_or_default())
 }
 
@@ -377,6 +382,11 @@ fn command(
         "entity" => "entity",
         "imei" | "imeiblock" => "eir",
         _ => "sub",
+    };
+    let given = match (action, kind.name, given) {
+        // A DN leaves its IMSI's list only by going.
+        (Action::Delete, "imsi", [_, dn @ ..]) if !dn.is_empty() => dn,
+        _ => given,
     };
     let has_no_pc =
         |(field, value): &(Field, &str)| field.label == "pctype" && field.is_same(value, "");

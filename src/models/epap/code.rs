@@ -57,6 +57,14 @@ impl ModelCode for Code {
 
     const TXN_TOO_BIG: Self = Self::TxnTooBig;
     const TABLES_UNREADABLE: Self = Self::DatabaseException;
+    const MALFORMED: &'static [Self] = &[
+        Self::ParseFailed,
+        Self::InvalidValue,
+        Self::BadArguments,
+        Self::CheckDigitError,
+        Self::NoListForImei,
+    ];
+    const MISSING: Self = Self::NotFound;
 
     fn usual_detail(self) -> Detail {
         Detail::None

@@ -83,6 +83,16 @@ impl ModelCode for Code {
 
     const TXN_TOO_BIG: Self = Self::TxnTooBig;
     const TABLES_UNREADABLE: Self = Self::DatabaseException;
+    const MALFORMED: &'static [Self] = &[
+        Self::ParseFailed,
+        Self::InvalidValue,
+        Self::MissingParameter,
+        Self::InvalidArgument,
+        Self::NoDestination,
+        Self::NoAddress,
+        Self::NoRoutes,
+    ];
+    const MISSING: Self = Self::NotFound;
 
     fn usual_detail(self) -> String {
         let text = match self {

@@ -64,6 +64,19 @@ impl ModelCode for Code {
 
     const TXN_TOO_BIG: Self = Self::TooBig;
     const TABLES_UNREADABLE: Self = Self::DatabaseError;
+    const MALFORMED: &'static [Self] = &[
+        Self::InvalidXml,
+        Self::EntityNameNotFound,
+        Self::ElementNotDefined,
+        Self::FieldValueNotValid,
+        Self::Occurrence,
+        Self::InvalidInput,
+        Self::VersionNotFound,
+        Self::FieldNotDefined,
+        Self::KeyInvalid,
+        Self::InterfaceNotSupported,
+    ];
+    const MISSING: Self = Self::KeyNotFound;
 
     fn usual_detail(self) -> String {
         match self {

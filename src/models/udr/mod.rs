@@ -19,12 +19,18 @@ mod wire;
 use super::model::{IfOwn, Model};
 use crate::bulk::{Exporter, Mode, Reader};
 use crate::engine::store::Table;
+use crate::front::Parsed;
 use crate::front::settings::Settings;
 use crate::proto::v1::{ExportRequest, ImportOptions};
 use crate::text::Line;
 pub(super) use portability::{ROUTED_TYPES, routing_digits};
 use records::holder::{POOLS, SUBSCRIBERS};
 pub(super) use wire::Profiles;
+
+/// A request as a line of an `.ixml` file has it.
+pub(crate) fn parse_request(xml: &str) -> Parsed {
+    Ok(Box::new(command::Request::parse(xml)?))
+}
 
 pub(super) struct Udr;
 

@@ -211,5 +211,12 @@ fn the_files_and_records_of_sds_and_udr_are_in_the_console() {
     browser.click("Search");
     browser.comes_to_show("PoolID 7");
     browser.screenshot("udr");
+    browser.click_within("//tr[.//*[text()='pool']]", "Edit");
+    browser.type_in("Custom9", "two words");
+    browser.click("Save");
+    browser.comes_to_show("Custom9 two words");
+    browser.click_within("", "HTTP API");
+    browser.comes_to_show("/v1/records/dn/{key}");
+    browser.screenshot("api");
     assert_eq!(browser.complaints(), [] as [serde_json::Value; 0]);
 }

@@ -1,6 +1,7 @@
 //! Running the product: the logs, alarms, metrics and console, and the files in `deploy`.
 
 mod alarms;
+mod api;
 mod browser_interop;
 mod console;
 mod interop;

@@ -1,4 +1,4 @@
-//! The manual: its tutorial works as written, and its links lead somewhere.
+//! The manual: its tutorial and examples work as written, and its links lead somewhere.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -9,7 +9,7 @@ use std::process::Child;
 use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
 use tempfile::TempDir;
 
-use crate::harness::{eventually, pdba_at, this_build, unique_ip};
+use crate::harness::{Node, eventually, pdba_at, this_build, unique_ip};
 
 const TUTORIAL_ADDRESSES: [&str; 4] = ["127.0.0.11", "127.0.0.12", "127.0.0.13", "127.0.0.14"];
 /// In the output that the tutorial shows, this stands for any text.
@@ -140,6 +140,18 @@ impl Drop for Shell {
 }
 
 #[test]
+#[ignore = "needs curl: make test-interop"]
+fn the_examples_of_the_http_api_print_what_they_show_in_interop() {
+    let node = Node::started();
+    let text = fs::read_to_string(repository().join("docs/provisioning/http.md")).unwrap();
+    let page = Page::parse(&text.replace("127.0.0.1", &node.ip.to_string()));
+    let (sh, python) = (page.code("sh"), page.code("python"));
+    let script =
+        format!("export PDBA_HOST={} NO_PROXY='*'\n{sh}\npython3 - <<'END'\n{python}END", node.ip);
+    runs_and_cleans_up(&script, &page.code("text"));
+}
+
+#[test]
 fn the_tutorial_runs_prints_what_it_shows_and_cleans_up() {
     let mut text = fs::read_to_string(repository().join("docs/starting/tutorial.md")).unwrap();
     for address in TUTORIAL_ADDRESSES {
@@ -147,7 +159,10 @@ fn the_tutorial_runs_prints_what_it_shows_and_cleans_up() {
     }
     assert!(!text.contains("127.0.0."), "the tutorial has an address that other tests may use");
     let tutorial = Page::parse(&text);
-    let (script, shown) = (tutorial.code("sh"), tutorial.code("text"));
+    runs_and_cleans_up(&tutorial.code("sh"), &tutorial.code("text"));
+}
+
+fn runs_and_cleans_up(script: &str, shown: &str) {
     assert!(!script.is_empty() && !shown.is_empty());
 
     let folder = TempDir::new().unwrap();
@@ -159,7 +174,7 @@ fn the_tutorial_runs_prints_what_it_shows_and_cleans_up() {
     // The harness's environment passes through bash to every pdba that it starts.
     let mut command = pdba_at(Path::new("bash"));
     command
-        .args(["-e", "-c", script.as_str()])
+        .args(["-e", "-c", script])
         .current_dir(folder.path())
         .env("PATH", format!("{}:{}", bin.display(), std::env::var("PATH").unwrap()))
         .env("TMPDIR", &temporary)
@@ -168,7 +183,7 @@ fn the_tutorial_runs_prints_what_it_shows_and_cleans_up() {
         .process_group(0);
     let mut shell = Shell { bash: command.spawn().unwrap(), output };
 
-    let status = eventually("the tutorial ends", || shell.bash.try_wait().unwrap());
+    let status = eventually("the script ends", || shell.bash.try_wait().unwrap());
     assert!(status.success(), "{status}");
     let printed = fs::read_to_string(&shell.output).unwrap();
     let mut lines = printed.lines();

@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+use serde_json::json;
 
 use super::history::{Action, Event, KEYS, Outcome, Value, Values, key_dn, marker_dn};
+use crate::harness::http::request_within;
 use crate::harness::{Pdbi, field, pdba, run};
 
 /// A client gives a silent node this long.
@@ -204,6 +206,46 @@ impl Clients {
         }
         self.record(called, Action::Write { value, keys, read_first: Some(saw), outcome });
         is_usable
+    }
+
+    /// Sends each transaction to one node after another, with one key, until it has an answer.
+    ///
+    /// Its marker must be new, so a repeat that ran a second time would be refused.
+    pub fn write_over_http(&self, seed: u64) {
+        let mut random = StdRng::seed_from_u64(seed);
+        while self.goes_on(random.random_range(5..120)) {
+            if self.paused.load(Ordering::Relaxed) {
+                continue;
+            }
+            let (called, (value, keys)) = (self.now(), self.new_write(&mut random));
+            let put = |dn: String| {
+                let is_new = (dn == marker_dn(value)).then_some("*");
+                json!({ "op": "put", "kind": "dn", "key": dn, "fields": { "rn": value }, "if_none_match": is_new })
+            };
+            let (body, key) =
+                (json!(Vec::from_iter(dns(value, keys).map(put))).to_string(), value.to_string());
+            let mut outcome = Outcome::NotWritten;
+            while !matches!(outcome, Outcome::Acknowledged { .. }) && self.goes_on(20) {
+                let node = self.nodes[random.random_range(0..self.nodes.len())];
+                let (url, headers) =
+                    (format!("http://{node}:5880/v1/transactions"), [("idempotency-key", &*key)]);
+                let reply = request_within(REPLY_WAIT, "POST", &url, &headers, body.as_bytes());
+                let reply = reply.map(|it| it.body().parse::<serde_json::Value>().unwrap());
+                outcome = match reply {
+                    // Now and then a reply is lost on its way.
+                    _ if random.random_ratio(1, 4) => Outcome::Unknown,
+                    Some(it) if it["changed"] == true => {
+                        Outcome::Acknowledged { level: it["level"].as_u64().unwrap() }
+                    }
+                    Some(it) if it["status"].as_u64() < Some(500) => {
+                        panic!("write {value} got {it}")
+                    }
+                    Some(it) if it["may_have_happened"] == false => outcome,
+                    _ => Outcome::Unknown,
+                };
+            }
+            self.record(called, Action::Write { value, keys, read_first: None, outcome });
+        }
     }
 
     /// Reads from one node, whichever side it has.

@@ -95,6 +95,10 @@ impl Run {
         let reader = |node| spawn(Box::new(move |it| it.read(node)));
         let mut threads: Vec<_> = (0..4).map(writer).chain((0..VOTERS).map(reader)).collect();
         threads.push(spawn(Box::new(move |it| it.look_up(card_ip))));
+        // The last release has no HTTP API.
+        threads.extend(
+            plan.release.is_none().then(|| spawn(Box::new(move |it| it.write_over_http(!seed)))),
+        );
         let (random, diary) = (StdRng::seed_from_u64(seed), String::new());
         Self {
             plan,

@@ -1,4 +1,6 @@
-//! Plain HTTP, for the console's calls and the monitoring pages.
+//! Plain HTTP, for the API, the console's calls and the monitoring pages.
+
+use std::time::Duration;
 
 use serde_json::Value;
 use ureq::http::{Request, Response};
@@ -12,12 +14,22 @@ pub fn request(
     headers: &[(&str, &str)],
     body: &[u8],
 ) -> Option<Response<String>> {
+    request_within(PATIENCE * 2, method, url, headers, body)
+}
+
+pub fn request_within(
+    wait: Duration,
+    method: &str,
+    url: &str,
+    headers: &[(&str, &str)],
+    body: &[u8],
+) -> Option<Response<String>> {
     let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
-    let agent = config.timeout_global(Some(PATIENCE * 2)).build().new_agent();
+    let agent = config.timeout_global(Some(wait)).build().new_agent();
     let request = Request::builder().method(method).uri(url);
     let request =
         headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-    let answer = if method == "POST" {
+    let answer = if method.starts_with('P') {
         agent.run(request.body(body).unwrap())
     } else {
         agent.run(request.body(()).unwrap())

@@ -30,7 +30,7 @@ pub use disk::{Harm, SmallDisk, flip_byte};
 pub use load::Load;
 pub use node::Node;
 pub use pdbi::{Pdbi, field};
-pub use peer::{Peer, program};
+pub use peer::{Peer, program, python_tool};
 pub use proxy::Fate;
 pub use sds::{Sds, Wire};
 

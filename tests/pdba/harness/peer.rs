@@ -17,6 +17,17 @@ pub fn program(name: &str) -> Command {
     command
 }
 
+/// One of those in `tests/requirements.txt`, or `python` itself.
+pub fn python_tool(name: &str) -> Command {
+    let folder =
+        std::env::var("PDBA_PYTHON").expect("PDBA_PYTHON is what scripts/python-tools prints");
+    let mut command = Command::new(format!("{folder}/{name}"));
+    command
+        .env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap()))
+        .env("NO_PROXY", "*");
+    command
+}
+
 impl Peer {
     pub fn start(command: &mut Command) -> Self {
         let output = NamedTempFile::new().unwrap();

@@ -137,6 +137,25 @@ impl View {
         Ok(())
     }
 
+    /// Visits the levels that follow `after`, for as long as `visit` returns true, and gives the last.
+    ///
+    /// That is `after` itself if the next is not kept.
+    pub fn visit_levels(
+        &self,
+        after: u64,
+        mut visit: impl FnMut(past::Txn) -> Result<bool>,
+    ) -> Result<u64> {
+        let mut level = after;
+        self.visit_past(HistoryPosition::before_level(after + 1), None, |txn, made_level| {
+            if !made_level || txn.level != level + 1 {
+                return Ok(txn.level <= level);
+            }
+            level = txn.level;
+            visit(txn)
+        })?;
+        Ok(level)
+    }
+
     /// The first of the `wanted` levels and some that follow it, or `None` if it is not kept.
     pub fn history(&self, wanted: Range<u64>) -> Result<Option<Levels>> {
         let records = self.records_from(HistoryPosition::before_level(wanted.start))?;

@@ -5,6 +5,7 @@ pub(super) mod xpath;
 
 use super::records::content::Content;
 use super::records::key::Key;
+use crate::front::catalog::Action;
 use crate::proto::v1::profile::Field;
 use target::Target;
 
@@ -37,7 +38,25 @@ pub(crate) struct Whole {
     pub auto_enrolled: bool,
 }
 
+/// Whose record an edit through the catalog is about.
+pub(crate) enum Named {
+    Subscriber(Vec<Key>),
+    Pool(Key),
+    /// What is kept beside one of EPAP's records: the type of that one's key, and its value.
+    Kept(String, String),
+}
+
+/// An edit through the catalog.
+pub(crate) struct Labelled {
+    pub named: Named,
+    /// With none, the record is made or replaced, and so are its keys.
+    pub action: Option<Action>,
+    /// Fields of the profile, entities and the pool, each with its values. With none it goes.
+    pub fields: Vec<(&'static str, Vec<String>)>,
+}
+
 pub(crate) enum Request {
+    Labelled(Labelled),
     Create {
         target: Target,
         content: Content,

@@ -4,7 +4,7 @@
 
 use prost::Message;
 
-use super::fields::{ON_IMSI, entity_types, is_entity_field, plain};
+use super::fields::{DIGITS, ON_IMSI, entity_types, is_entity_field, plain};
 use crate::engine::store::{self, Read};
 use crate::engine::txn::Draft;
 use crate::front::settings::Settings;
@@ -14,10 +14,25 @@ use crate::models::udr::code::Result;
 use crate::models::udr::records::content::value;
 use crate::models::udr::records::holder::{self, Holder, Shape, Sort};
 use crate::models::udr::records::key::{Key, Type};
-use crate::models::udr::records::schema::Declared;
+use crate::models::udr::records::schema::{Declared, ENTITY_DATA};
 use crate::proto::v1::Profile;
 use crate::proto::v1::profile::Field;
 use crate::values::Keyword;
+
+/// Those of the keys of the records that a row may be kept beside.
+pub(crate) const KEPT_TYPES: &[&str] = &["MSISDN", "IMSI", "IMEI", "RN", "SP", "GRN", "VMS"];
+/// Those of a network entity's data that PDBI never has a place for.
+pub(crate) const KEPT_ENTITY_FIELDS: [&str; 2] = [DIGITS, "MXSETID"];
+
+pub(crate) fn kept_key(of_type: &str, name: &str) -> Vec<u8> {
+    attached::key(of_type, plain(DIGITS, name))
+}
+
+pub(crate) fn kept_entity_fields(kept: &Profile) -> Vec<Field> {
+    let data = kept.entities.iter().filter(|it| ENTITY_DATA.contains(&&*it.name));
+    let fields = data.flat_map(|data| &data.fields);
+    fields.filter(|it| KEPT_ENTITY_FIELDS.contains(&&*it.name)).cloned().collect()
+}
 
 pub(super) fn read(tables: &dyn Read, of_type: &str, name: &str) -> store::Result<Profile> {
     let row = tables.get(&attached::key(of_type, name))?;

@@ -27,6 +27,7 @@ use crate::proto::v1::{Profile, Record};
 use crate::values::Keyword;
 pub(crate) use entity::{ROUTED_TYPES, is_kept_for_udr_alone, routing_digits};
 pub(super) use fields::{NSA, ON_IMSI};
+pub(super) use kept::{KEPT_ENTITY_FIELDS, KEPT_TYPES, kept_entity_fields, kept_key};
 pub(super) use numbers::link;
 
 /// Blocks as they were entered, if they are nested.
@@ -126,6 +127,29 @@ pub(super) fn find(tables: &dyn Read, shape: Shape, given: &[Key]) -> Result<Hol
     };
     let found = holders_of(tables, &records[0])?.into_iter().find(has_all);
     found.ok_or_else(|| Code::KeysDiffer.because(&all))
+}
+
+/// The profile of the record that a row of [`ATTACHED`] is kept beside.
+pub(super) fn find_by_kept(tables: &dyn Read, of_type: &str, id: &str) -> Result<Holder> {
+    let ends = Vec::from_iter(id.split('-'));
+    let numbers =
+        |of_type| ends.iter().map(|end| Key::of_epap(of_type, end)).collect::<Result<_>>();
+    let (shape, keys) = match (Type::from_word(of_type), of_type, ends.len()) {
+        (_, "RN" | "SP", _) => {
+            (Shape::Entity, vec![Key::new(Type::Sprn, &format!("{id}({of_type})"))?])
+        }
+        (_, "GRN", _) => (Shape::Entity, vec![Key::new(Type::Grn, id)?]),
+        (_, "VMS", _) => (Shape::Entity, vec![Key::new(Type::Vms, id)?]),
+        (Some(it @ Type::Imei), _, 1) => (Shape::Handset, numbers(it)?),
+        (Some(it @ Type::Imei), _, _) => (Shape::Handsets, numbers(it)?),
+        (Some(it), _, 1) if it.is_number() => (Shape::Number, numbers(it)?),
+        (Some(it), _, _) if it.is_number() => (Shape::Numbers, numbers(it)?),
+        _ => {
+            let why = format_args!("the type is not one of {}", KEPT_TYPES.join(", "));
+            return Err(Code::KeyInvalid.because(why));
+        }
+    };
+    find(tables, shape, &keys)
 }
 
 /// A client of UDR's cannot give what only PDBI has, so that stays when it replaces a profile or an entity.

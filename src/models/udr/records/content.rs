@@ -5,7 +5,7 @@ use crate::models::udr::code::{Code, Result};
 use crate::proto::v1::profile::{Entity, Field, Row};
 use crate::text::xml::{self, Element, escape};
 
-const VERSION: &str = "version";
+pub(super) const VERSION: &str = "version";
 
 /// The XML in a request's `<content>`.
 pub(crate) struct Content {

@@ -19,6 +19,8 @@ pub(crate) const POOLS: Table = Table::data(25);
 pub(crate) const INDEX: Table = Table::derived(5);
 /// A pool's id, a zero, and a member's first key.
 pub(crate) const MEMBERS: Table = Table::derived(6);
+/// Of a pool, to one who reads it.
+pub(crate) const MEMBERS_SHOWN: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Sort {
@@ -77,6 +79,11 @@ pub(crate) fn decode(value: bytes::Bytes) -> store::Result<Profile> {
 /// The first key of the subscriber that has this one.
 pub(crate) fn owner(tables: &dyn Read, key: &Key) -> store::Result<Option<Key>> {
     tables.get(&key.in_table(INDEX))?.map(|first| Key::decode(&first)).transpose()
+}
+
+/// That of the first of them that any subscriber has.
+pub(crate) fn owner_of_any(tables: &dyn Read, keys: &[Key]) -> store::Result<Option<Key>> {
+    keys.iter().find_map(|key| owner(tables, key).transpose()).transpose()
 }
 
 pub(crate) fn subscriber(tables: &dyn Read, first: &Key) -> store::Result<Holder> {

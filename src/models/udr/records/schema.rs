@@ -149,6 +149,12 @@ impl<'a> Declared<'a> {
     }
 }
 
+/// Those that a subscriber may have beside its profile, or that a pool may.
+pub(crate) fn entities(settings: &Settings, of_pool: bool) -> impl Iterator<Item = &EntityRule> {
+    let all = DEFAULTS.entities.iter().chain(&settings.udr_entities.0);
+    all.filter(move |it| it.is_of_pool == of_pool && !it.is_profile() && !is_of_epap(&it.name))
+}
+
 fn is_of_epap(entity: &str) -> bool {
     [MNP, EIR].contains(&entity) || ENTITY_DATA.contains(&entity)
 }

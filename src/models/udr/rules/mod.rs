@@ -1,6 +1,7 @@
 //! What each request does to the data. A rule may fail at any point, as the draft undoes it.
 
 mod entities;
+mod labelled;
 mod pools;
 mod restore;
 mod reversal;
@@ -20,6 +21,7 @@ use crate::front::{Command, Failure};
 use crate::proto::v1::Profile;
 use crate::proto::v1::profile::Field;
 use crate::values::Keyword;
+pub(super) use labelled::POOL_FIELD;
 pub(super) use reversal::reversals;
 
 impl Command for Request {
@@ -71,6 +73,7 @@ fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<
                 })
             });
         }
+        Request::Labelled(edit) => return labelled::execute(draft, settings, edit),
         Request::Members { pool, members, join } => {
             return members
                 .iter()
@@ -101,11 +104,7 @@ fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<
         }
         Request::Delete(target) => {
             let old = target.find(draft, settings)?;
-            Code::IsPoolMember.unless(
-                old.profile.pool_id.is_empty(),
-                format_args!("it is in pool {}", old.profile.pool_id),
-            )?;
-            (Some(old), None)
+            return storing::delete(draft, settings, &old);
         }
         Request::Edit { target, entity, path, version, edit } => {
             let declared =

@@ -42,6 +42,12 @@ pub(super) fn store(
     }
 }
 
+pub(super) fn delete(draft: &mut Draft, settings: &Settings, old: &Holder) -> Result<()> {
+    let pool = &old.profile.pool_id;
+    Code::IsPoolMember.unless(pool.is_empty(), format_args!("it is in pool {pool}"))?;
+    store(draft, settings, Some(old), None)
+}
+
 fn store_pool(
     draft: &mut Draft,
     settings: &Settings,

@@ -8,11 +8,11 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use crate::engine::store::{self, HistoryPosition, Store, Table, View, blocking, reading_in_bulk};
+use crate::engine::store::{self, Table, View, blocking, reading_in_bulk};
 use crate::front::Front;
 use crate::models::udr::code::{Code, Refusal};
 use crate::models::udr::command::target;
-use crate::models::udr::records::holder::{self, POOLS, SUBSCRIBERS, Sort};
+use crate::models::udr::records::holder::{self, MEMBERS_SHOWN, POOLS, SUBSCRIBERS, Sort};
 use crate::models::udr::records::key::{Key, Type};
 use crate::process::memory;
 use crate::proto::internal::past;
@@ -20,7 +20,6 @@ use crate::proto::v1::profile_changes::Change;
 use crate::proto::v1::{self as pb, Profile, ProfileChanges, profiles_server};
 use crate::values::Keyword;
 
-const MEMBERS_SHOWN: usize = 1000;
 const WATCHED_KEYS_MAX: usize = 1000;
 const MESSAGE_BYTES: usize = 1 << 20;
 const STEP_LEVELS: u64 = 1000;
@@ -31,7 +30,6 @@ static WATCHERS: Semaphore = Semaphore::const_new(64);
 #[derive(Clone)]
 pub(crate) struct Profiles {
     pub front: Arc<Front>,
-    pub store: Store,
 }
 
 impl From<Refusal> for Status {
@@ -120,8 +118,7 @@ impl Profiles {
         mut level: u64,
         replies: &mpsc::Sender<Result<ProfileChanges, Status>>,
     ) -> Result<std::convert::Infallible, Status> {
-        let (mut heads, mut messages) =
-            (self.store.watch_head(), vec![ProfileChanges { level, ..Default::default() }]);
+        let mut messages = vec![ProfileChanges { level, ..Default::default() }];
         loop {
             for message in messages {
                 replies
@@ -130,12 +127,8 @@ impl Profiles {
                     .map_err(|_| Status::cancelled("the watcher has gone"))?;
             }
             memory::wait_for_room_in(replies).await;
-            _ = heads.wait_for(|head| head.level > level).await.is_ok();
-            let (view, keys, before) = (
-                self.front.engine.view(self.front.settings.get().demand()).await?,
-                keys.clone(),
-                level,
-            );
+            let view = self.front.view_at(level.saturating_add(1)).await?;
+            let (keys, before) = (keys.clone(), level);
             (messages, level) =
                 reading_in_bulk(move || changes_after(&view, &keys, before)).await?;
             if level == before {
@@ -162,29 +155,26 @@ fn changes_after(
     let is_watched = |profile: &Profile| {
         keys.is_empty() || Key::all_of(profile).iter().any(|key| watched.contains(key))
     };
-    let (mut messages, mut level, mut bytes) = (Vec::<ProfileChanges>::new(), after, 0);
-    view.visit_past(HistoryPosition::before_level(after + 1), None, |txn, made_level| {
-        if made_level && txn.level == level + 1 {
-            let mut room = 0;
-            for change in changes_of(txn.changes)?
-                .into_iter()
-                .filter(|it| it.before.iter().chain(&it.after).any(is_watched))
-            {
-                if room == 0 {
-                    messages
-                        .last_mut()
-                        .into_iter()
-                        .for_each(|last| last.has_more = last.level == txn.level);
-                    messages.push(ProfileChanges { level: txn.level, ..Default::default() });
-                    room = MESSAGE_BYTES;
-                }
-                (room, bytes) =
-                    (room.saturating_sub(change.encoded_len()), bytes + change.encoded_len());
-                messages.last_mut().into_iter().for_each(|last| last.changes.push(change.clone()));
+    let (mut messages, mut bytes) = (Vec::<ProfileChanges>::new(), 0);
+    let level = view.visit_levels(after, |txn| {
+        let mut room = 0;
+        for change in changes_of(txn.changes)?
+            .into_iter()
+            .filter(|it| it.before.iter().chain(&it.after).any(is_watched))
+        {
+            if room == 0 {
+                messages
+                    .last_mut()
+                    .into_iter()
+                    .for_each(|last| last.has_more = last.level == txn.level);
+                messages.push(ProfileChanges { level: txn.level, ..Default::default() });
+                room = MESSAGE_BYTES;
             }
-            level = txn.level;
+            (room, bytes) =
+                (room.saturating_sub(change.encoded_len()), bytes + change.encoded_len());
+            messages.last_mut().into_iter().for_each(|last| last.changes.push(change.clone()));
         }
-        Ok(txn.level <= level && level < after + STEP_LEVELS && bytes < MESSAGE_BYTES)
+        Ok(txn.level < after + STEP_LEVELS && bytes < MESSAGE_BYTES)
     })?;
     Ok((messages, level))
 }

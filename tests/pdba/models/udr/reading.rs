@@ -31,7 +31,7 @@ fn a_subscriber_is_found_by_any_key_with_its_pool_and_its_history() {
         udr.0.status()["other_counts"],
         serde_json::json!({ "UDR pool": 1, "UDR profile": 1 })
     );
-    udr.0.cli(&["records", "add", "profile", ANN]).fails_with(&["by importing a file"]);
+    udr.0.cli(&["records", "add", "profile", ANN]).fails_with(&["KeyAlreadyExists"]);
     udr.0.cli(&["profile", "Colour=red"]).fails_with(&["MSISDN, IMSI"]);
 }
 

@@ -1,31 +1,27 @@
-//! Subscribers and pools as labelled text. They are changed only by files.
+//! Subscribers, pools and what is kept beside ported numbers, as labelled text.
+
+mod edit;
+mod kinds;
 
 use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::portability::ATTACHED;
-use super::records::holder::{self, POOLS, SUBSCRIBERS};
+use super::portability::{self, ATTACHED};
+use super::records::document;
+use super::records::holder::{self, MEMBERS_SHOWN, POOLS, SUBSCRIBERS};
 use super::records::key::{Key, Type};
-use super::rules;
+use super::rules::{self, POOL_FIELD};
 use crate::engine::store::{self, KeyPattern, Read, Table};
 use crate::front::Parsed;
-use crate::front::catalog::{self, Action, Field, Kind, Reversal, Subject, bare_number};
+use crate::front::catalog::{
+    self, Action, Field, Given, Kind, Reversal, Subject, bare_number, list_of,
+};
+use crate::front::settings::Settings;
 use crate::proto::internal::past::Change;
-use crate::proto::v1::{Profile, Record, profile};
+use crate::proto::v1::{Profile, Record, profile, record};
 use crate::values::Keyword;
-
-const KINDS: &[Kind] = &[
-    Kind { model: "UDR", name: "profile", title: "Subscribers", table: SUBSCRIBERS, fields: &[] },
-    Kind { model: "UDR", name: "pool", title: "Pools", table: POOLS, fields: &[] },
-    Kind {
-        model: "UDR",
-        name: "mnpdata",
-        title: "Entities of MNP records",
-        table: ATTACHED,
-        fields: &[],
-    },
-];
+use kinds::KINDS;
 
 pub(crate) struct Catalog;
 
@@ -41,22 +37,23 @@ fn in_words(fields: &[profile::Field]) -> String {
 }
 
 fn record(kind: &str, Profile { fields, entities, pool_id, auto_enrolled }: Profile) -> Record {
-    let lists = fields.chunk_by(|a, b| a.name == b.name);
-    let mut labelled = Vec::from_iter(lists.map(|list| {
-        (list[0].name.clone(), Vec::from_iter(list.iter().map(|it| &*it.value)).join(" "))
-    }));
-    labelled.extend([
-        ("pool".into(), pool_id),
-        ("autoEnrolled".into(), if auto_enrolled { "yes" } else { "" }.into()),
-    ]);
+    let mut labelled = Vec::new();
+    for list in fields.chunk_by(|a, b| a.name == b.name) {
+        let (name, items) = (&list[0].name, Vec::from_iter(list.iter().map(|it| it.value.clone())));
+        let (field, exact) = (record::Field::new(name, items.join(" ")), list_of(&items));
+        let is_plain = exact == field.value || field.value.is_empty();
+        labelled
+            .push(record::Field { json: if is_plain { String::new() } else { exact }, ..field });
+    }
+    labelled.push(record::Field::new(POOL_FIELD, pool_id));
+    labelled.push(record::Field::new("autoEnrolled", if auto_enrolled { "yes" } else { "" }));
     for entity in entities {
         let parts = [&entity.fields].into_iter().chain(entity.rows.iter().map(|row| &row.fields));
-        labelled.push((
-            entity.name,
-            Vec::from_iter(parts.map(|it| in_words(it))).join("; ") + &entity.opaque,
-        ));
+        let value = Vec::from_iter(parts.map(|it| in_words(it))).join("; ") + &entity.opaque;
+        labelled.push(record::Field { json: document::write(&entity), label: entity.name, value });
     }
-    Record::new(kind, labelled)
+    labelled.retain(|field| !field.value.is_empty() || !field.json.is_empty());
+    Record { kind: kind.into(), fields: labelled }
 }
 
 /// All that a text could be, unless it says so as `TYPE=VALUE`.
@@ -82,25 +79,49 @@ impl catalog::Catalog for Catalog {
         KINDS
     }
 
+    fn kinds_under(&self, settings: &Settings) -> &'static [Kind] {
+        kinds::under(settings)
+    }
+
     fn describe(&self, key: &[u8], value: Bytes) -> store::Result<Option<Record>> {
         let (Some(kind), mut profile) =
             (KINDS.iter().find(|kind| kind.table == Table::of(key)), holder::decode(value)?)
         else {
             return Ok(None);
         };
-        if kind.table == ATTACHED {
-            let key = String::from_utf8_lossy(&key[1..]);
-            profile.fields.extend(
-                key.split_once(' ').map(|(of_type, name)| profile::Field::new(of_type, name)),
-            );
+        let key = String::from_utf8_lossy(&key[1..]);
+        if let Some((of_type, id)) = key.split_once(' ').filter(|_| kind.table == ATTACHED) {
+            let keys =
+                [("type", of_type), ("id", id)].map(|(it, own)| profile::Field::new(it, own));
+            let own = portability::kept_entity_fields(&profile);
+            profile.fields = [&keys[..], &profile.fields, &own].concat();
+            profile.fields.push(profile::Field::new(of_type, id));
         }
         Ok(Some(record(kind.name, profile)))
+    }
+
+    fn describe_in(
+        &self,
+        tables: &dyn Read,
+        key: &[u8],
+        value: Bytes,
+    ) -> store::Result<Option<Record>> {
+        let mut record = self.describe(key, value)?;
+        if let Some(pool) = record.as_mut().filter(|_| Table::of(key) == POOLS) {
+            let members =
+                holder::members(tables, pool.value(Type::Pool.word())).take(MEMBERS_SHOWN);
+            let members = members.map(|key| key.map(|it| format!("{}={}", it.of_type, it.value)));
+            let members = list_of(&members.collect::<store::Result<Vec<_>>>()?);
+            pool.fields
+                .extend((!members.is_empty()).then(|| record::Field::new("members", members)));
+        }
+        Ok(record)
     }
 
     /// A subscriber is found by how its first key starts.
     fn starting_with(&self, kind: &Kind, search: &str) -> Vec<Range<Vec<u8>>> {
         if kind.table == ATTACHED {
-            let types = ["GRN", "IMEI", "IMSI", "MSISDN", "RN", "SP"];
+            let types = ["GRN", "IMEI", "IMSI", "MSISDN", "RN", "SP", "VMS"];
             return types
                 .map(|it| catalog::texts_starting_with(ATTACHED, &format!("{it} {search}")))
                 .into();
@@ -153,16 +174,30 @@ impl catalog::Catalog for Catalog {
         Subject { patterns, is_in: Box::new(is_in) }
     }
 
-    fn edit(&self, _: &Kind, _: Action, _: &[(Field, &str)]) -> Result<(String, Parsed), String> {
-        Err("UDR's records are changed by importing a file".into())
+    fn edit(&self, kind: &Kind, action: Action, given: &Given) -> Result<(String, Parsed), String> {
+        Ok((kind.in_words(action, given), edit::command(kind, Some(action), given)))
     }
 
-    fn row_of(&self, _: &Kind, _: &[(Field, &str)]) -> Option<Vec<u8>> {
+    fn replace(&self, kind: &Kind, given: &Given) -> Result<Parsed, String> {
+        Ok(edit::command(kind, None, given))
+    }
+
+    fn row_of(&self, _: &Kind, _: &Given) -> Option<Vec<u8>> {
         None
     }
 
-    fn named(&self, _: &dyn Read, _: &Kind, _: &[(Field, &str)]) -> store::Result<Option<Record>> {
-        Ok(None)
+    fn named(
+        &self,
+        tables: &dyn Read,
+        kind: &Kind,
+        given: &Given,
+    ) -> store::Result<Option<Record>> {
+        let Some(key) = edit::row_named(tables, kind, given)? else { return Ok(None) };
+        let value = tables.get(&key)?;
+        let record = value.map_or(Ok(None), |value| self.describe_in(tables, &key, value))?;
+        // A row that is left with nothing but spellings is no record.
+        let has = |record: &Record, it: Field| !it.is_key && !record.value_of(it).is_empty();
+        Ok(record.filter(|it| kind.table != ATTACHED || kind.all_fields().any(|own| has(it, own))))
     }
 
     fn reversals(&self, changes: &[Change]) -> store::Result<Vec<Reversal>> {
