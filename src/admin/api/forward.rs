@@ -86,7 +86,9 @@ fn unsent(why: impl std::fmt::Display) -> Problem {
 
 async fn send_on(call: &Call) -> Result<HttpReply> {
     let (cluster, Caller { origin, role, token_hash }) = (&call.admin.cluster, &call.caller);
-    let members = cluster.members();
+    // A file cannot be sent twice, so it is not sent on old news.
+    let has_file = call.file.lock().is_some();
+    let members = if has_file { cluster.ping_members().await } else { cluster.members() };
     let active = Peer::active_among(&members).filter(|active| active.id != cluster.id());
     let active = active.ok_or_else(|| unsent("knows of no active"))?;
     let unreachable = |why: String| unsent(format!("cannot reach node {}: {why}", active.name));

@@ -46,7 +46,8 @@ fn the_same_changes_over_http_and_pdbi_give_the_same_checksum() {
             |words: &'static str| *Vec::from_iter(words.split(' ')).choose(&mut random).unwrap();
         let (key, method) = (pick(keys), pick("PUT PUT PATCH DELETE"));
         let mut given = Vec::from_iter(all.iter().map(|(label, values)| (*label, pick(values))));
-        given.retain(|_| method != "DELETE" && (kind == "entity" || random.random_ratio(3, 4)));
+        let needs_all = ["entity", "imsi"].contains(&kind);
+        given.retain(|_| method != "DELETE" && (needs_all || random.random_ratio(3, 4)));
         let body =
             Map::from_iter(given.iter().map(|(label, it)| (label.to_string(), Value::from(*it))));
         let path = format!("records/{kind}/{key}");

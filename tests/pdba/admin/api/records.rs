@@ -47,7 +47,7 @@ fn a_record_of_every_kind_is_put_read_sent_back_patched_and_deleted() {
             json!({ "type": "ltehss", "fqdn": "h2.example" }),
             json!({ "fqdn": "b.example" }),
         ),
-        ("destinationmap/H1", json!({ "e164": "4477001" }), json!({ "e164": "4477002" })),
+        ("destinationmap/H1", json!({ "e164": "447700900001" }), json!({ "e164": "447700900002" })),
         marked("naihost/example.net"),
         routed("domain/iot.example"),
         routed("sdsimsi/001010000000002"),
