@@ -11,7 +11,9 @@ interface Status {
 }
 interface Card {
   clli: string; cardloc: number; status: number; level: number; loadperc: number; node: string; address: string;
+  peers: SignallingPeer[];
 }
+interface SignallingPeer { protocol: string; name: string; address: string; state: string; problem: string; since_ms: number }
 interface Alarm { name: string; instance: string; severity: string; text: string; raised_ms: number; cleared_ms: number }
 interface Second { at_ms: number; level: number; levels_a_second: number; p50_ms: number | null; p99_ms: number | null }
 interface Connection { actor: Actor; since_ms: number; may_write: boolean; holds_lock: boolean }
@@ -66,7 +68,7 @@ interface Replies {
   list_cards: { cards: Card[] };
   list_alarms: { raised: Alarm[]; cleared: Alarm[] };
   get_activity: { seconds: Second[] };
-  list_connections: { connections: Connection[]; lock_holder: string };
+  list_connections: { connections: Connection[]; lock_holder: string; peers: SignallingPeer[] };
   close_connection: object;
   read_log: { entries: Entry[]; kept_from_ms: number; records: Row[] };
   list_kinds: { kinds: Kind[] };

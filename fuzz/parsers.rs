@@ -15,6 +15,8 @@ static PARSER: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSE
     Ok("settings") => fuzz::settings,
     Ok("backup") => fuzz::backup,
     Ok("rows") => fuzz::rows,
+    Ok("diameter") => fuzz::diameter,
+    Ok("sip") => fuzz::sip,
     other => panic!("PARSER is {other:?}"),
 });
 

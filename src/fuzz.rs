@@ -8,7 +8,7 @@ use prost::Message;
 use tempfile::TempDir;
 
 use crate::bulk::{Content, Feed, Formats, LINE_BYTES_MAX, guess};
-use crate::dsm::Copy;
+use crate::dsm::{Card, Copy, Lookup};
 use crate::engine::store::{Head, Store, Tallies, View, backup};
 use crate::engine::txn::{Changes, Draft};
 use crate::front::Flaw;
@@ -18,6 +18,8 @@ use crate::models::{self, Question, convert};
 use crate::net::{self, Named};
 use crate::proto::v1::question::About;
 use crate::proto::v1::{self as pb, Equipment, ImportOptions, Rows};
+use crate::signalling::equipment::Register;
+use crate::signalling::{diameter, sip};
 use crate::text::Lines;
 use crate::text::xml::Element;
 use crate::values::Number;
@@ -168,6 +170,23 @@ pub fn rows(input: &[u8]) {
     assert_eq!((copy.rows(), copy.checksum(), copy.bytes()), (0, 0, 0));
 }
 
+/// A card with an empty copy.
+fn register() -> Register {
+    let card = Card::new("east".into(), 1, None);
+    card.take(Copy::new(1));
+    let lookup = Lookup { card, eir_log: None, meter: Default::default() };
+    Register { lookup, unlisted: Default::default(), forced: None, ignores_imsi: false }
+}
+
+/// A message of Diameter, or Sh's XML.
+pub fn diameter(input: &[u8]) {
+    diameter::fuzz(input, &register());
+}
+
+pub fn sip(input: &[u8]) {
+    sip::fuzz(input, register().lookup);
+}
+
 #[cfg(test)]
 mod tests {
     use rand::rngs::StdRng;
@@ -192,6 +211,29 @@ mod tests {
                         .iter()
                         .for_each(|target| target(&input));
                 }
+            }
+        }
+    }
+
+    #[test]
+    fn the_targets_of_signalling_survive_their_samples_with_random_damage() {
+        let vectors = std::fs::read_to_string("tests/samples/signalling/vectors.txt").unwrap();
+        let octets = |hex: &str| {
+            let octet = |at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap();
+            Vec::from_iter((0..hex.len()).step_by(2).map(octet))
+        };
+        let mut samples =
+            Vec::from_iter(vectors.lines().filter_map(|it| it.strip_prefix("> ")).map(octets));
+        let invite = std::fs::read("tests/samples/signalling/invite.sip").unwrap();
+        samples.extend(std::iter::repeat_n(invite, 10));
+        let mut random = StdRng::seed_from_u64(1);
+        for sample in samples.iter().cycle().take(samples.len() * 200) {
+            let mut input = sample.clone();
+            for _ in 0..3 {
+                let (place, other) =
+                    (random.random_range(0..input.len()), random.random_range(0..input.len()));
+                input[place] = if random.random() { random.random() } else { input[other] };
+                [diameter, sip].iter().for_each(|target| target(&input));
             }
         }
     }

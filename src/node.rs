@@ -35,6 +35,7 @@ use crate::proto::v1::jobs_server::JobsServer;
 use crate::proto::v1::operations_server::OperationsServer;
 use crate::proto::v1::rtdb_server::RtdbServer;
 use crate::rtdb::Rtdb;
+use crate::signalling::diameter;
 
 /// How long a stopping active lets an open transaction go on before it hands over.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(1);
@@ -57,6 +58,7 @@ pub(crate) struct Config {
     pub client_threads: tokio::runtime::Handle,
     pub reserve_bytes: u64,
     pub ports: Vec<Port>,
+    pub sh: Option<diameter::Options>,
     pub grpc: Option<(SocketAddr, GrpcAccess)>,
     pub http: Option<(SocketAddr, http::HttpAccess)>,
     pub cluster: cluster::Options,
@@ -117,6 +119,10 @@ async fn serve(
     for port in config.ports.into_iter().filter(|_| !config.cluster.is_witness()) {
         ports.push((net::listen(port.name, port.address).await?, port));
     }
+    let sh = match config.sh.filter(|_| !config.cluster.is_witness()) {
+        Some(options) => Some(options.open("Sh").await?),
+        None => None,
+    };
     let grpc_listener = match config.grpc {
         Some((address, access)) => Some((net::listen("gRPC", address).await?, access)),
         None => None,
@@ -170,7 +176,7 @@ async fn serve(
         restart: restart.clone(),
     };
 
-    let tasks = TaskTracker::new();
+    let (tasks, peers) = (TaskTracker::new(), TaskTracker::new());
     let serve = async {
         // Spares the first client of a lone voter a standby's answers. Its replicas cannot wait for that.
         let is_alone = cluster.is_alone().await;
@@ -188,6 +194,9 @@ async fn serve(
         for (listener, port) in ports {
             tracing::info!("{} on {}", port.name, listener.local_addr()?);
             services.listen(port.protocol, listener, port.tls);
+        }
+        if let Some(door) = sh.filter(|_| !cluster.is_witness()) {
+            diameter::serve_sh(door, front.clone(), &peers);
         }
         if let Some((listener, access)) = http_listener {
             let what = if cluster.is_witness() { "the health checks" } else { "the console" };
@@ -229,7 +238,8 @@ async fn serve(
         Err(error) = serve => return Err(error),
     };
 
-    _ = tokio::time::timeout(STOP_WAIT, front.wait_until_idle()).await;
+    peers.close();
+    _ = tokio::time::timeout(STOP_WAIT, front.wait_until_idle().then(|()| peers.wait())).await;
     let stalled = async {
         tokio::time::sleep(STALLED_STOP_WAIT).await;
         while !cluster.has_stalled() {

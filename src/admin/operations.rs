@@ -37,6 +37,7 @@ impl operations_server::Operations for Admin {
         Ok(Response::new(pb::ListConnectionsReply {
             connections: connections.collect(),
             lock_holder,
+            peers: self.roster.list(),
         }))
     }
 

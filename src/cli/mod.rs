@@ -6,8 +6,10 @@ mod bench;
 mod cards;
 mod certs;
 mod cluster;
+mod config;
 mod connections;
 mod demo;
+mod diameter;
 mod dsm;
 mod export;
 mod feed;
@@ -74,7 +76,7 @@ enum Command {
     /// Tour a throwaway cluster of three nodes
     Demo(demo::Demo),
     /// Run a node
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     /// Run a card, which answers look-ups
     Dsm(Box<dsm::Dsm>),
     /// Ask a card about a number, a subscriber or a handset

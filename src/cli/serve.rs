@@ -6,18 +6,20 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use clap::Args;
 use serde::Deserialize;
 use tokio::runtime::{Builder, Runtime};
 
 use super::LogFormat;
+use super::diameter::Diameter;
 use crate::admin::http;
 use crate::engine::{cluster, store};
 use crate::models::{Dialect, Protocol};
 use crate::net::{self, Dialer, GrpcAccess, Named, Role, Tls};
 use crate::node::{self, Ended};
 use crate::process::{logging, memory};
+use crate::signalling::transport::Transport;
 
 const LOG_BYTES_MIN: u64 = 256 << 10;
 const MEMORY_MIB_MIN: u32 = 512;
@@ -67,6 +69,23 @@ pub(super) struct Serve {
     /// A folder with cert.pem, key.pem and the ca.pem of its clients, to serve SOAP with mutual TLS
     #[arg(long, value_name = "DIR")]
     soap_tls: Option<PathBuf>,
+    /// The port for Diameter's Sh, on UDR's data [default: off]
+    #[arg(long, value_name = "PORT")]
+    sh_port: Option<Port>,
+    #[command(flatten)]
+    #[serde(skip)]
+    diameter: Diameter,
+    // The same in the file, where a group of fields would hide the line of an error.
+    #[arg(skip)]
+    diameter_host: Option<String>,
+    #[arg(skip)]
+    diameter_realm: Option<String>,
+    #[arg(skip)]
+    diameter_transport: Option<Transport>,
+    #[arg(skip)]
+    diameter_tls: Option<PathBuf>,
+    #[arg(skip)]
+    diameter_config: Option<PathBuf>,
     /// The gRPC port, or off [default: this node's in --cluster, or 5874]
     #[arg(long, value_name = "PORT")]
     grpc_port: Option<Port>,
@@ -202,7 +221,7 @@ impl Serve {
 
     fn with_file(self) -> anyhow::Result<Self> {
         let Some(path) = &self.config else { return Ok(self) };
-        let file = read(path).with_context(|| format!("config file {}", path.display()))?;
+        let file = read(path)?;
         Ok(Self {
             data: self.data.or(file.data),
             listen: self.listen.or(file.listen),
@@ -227,7 +246,15 @@ impl Serve {
             log_mib: self.log_mib.or(file.log_mib),
             memory_mib: self.memory_mib.or(file.memory_mib),
             reserve_mib: self.reserve_mib.or(file.reserve_mib),
-            config: None,
+            sh_port: self.sh_port.or(file.sh_port),
+            diameter: Diameter {
+                diameter_host: self.diameter.diameter_host.or(file.diameter_host),
+                diameter_realm: self.diameter.diameter_realm.or(file.diameter_realm),
+                diameter_transport: self.diameter.diameter_transport.or(file.diameter_transport),
+                diameter_tls: self.diameter.diameter_tls.or(file.diameter_tls),
+                diameter_config: self.diameter.diameter_config.or(file.diameter_config),
+            },
+            ..Self::default()
         })
     }
 
@@ -294,6 +321,10 @@ impl Serve {
             Some(node::Port { name, address: address?, protocol, tls })
         });
 
+        let (label, sh_port) =
+            (name.as_deref().unwrap_or("pdba"), self.sh_port.and_then(|it| it.0));
+        let sh = self.diameter.options(label, listen, sh_port)?;
+
         let own_certificate =
             self.http_tls.map(|folder| Tls::acceptor_from(&folder, false)).transpose()?;
         let http_access = http::HttpAccess {
@@ -323,6 +354,7 @@ impl Serve {
             client_threads: Box::leak(Box::new(runtime("clients")?)).handle().clone(),
             reserve_bytes: u64::from(self.reserve_mib.unwrap_or(128).max(1)) << 20,
             ports: ports.into_iter().flatten().collect(),
+            sh,
             grpc: grpc_door,
             http: address(self.http_port, Some(net::HTTP_PORT))
                 .map(|address| (address, http_access)),
@@ -360,18 +392,12 @@ fn warn_of_little_memory(options: &cluster::Options) {
 
 /// Relative paths in the file are taken from the file's own folder.
 fn read(path: &Path) -> anyhow::Result<Serve> {
-    let text = crate::text::decode_text(&std::fs::read(path)?)?;
-    let mut file: Serve = toml::from_str(&text).map_err(|error| {
-        let before = &text[..error.span().map_or(0, |span| span.start)];
-        let number = before.matches('\n').count();
-        let line = text.lines().nth(number).unwrap_or_default().trim();
-        anyhow!("line {} ({line}): {}", number + 1, error.message().trim())
-    })?;
-    for relative in [&mut file.data, &mut file.tls, &mut file.http_tls, &mut file.soap_tls]
-        .into_iter()
-        .flatten()
-    {
-        *relative = path.parent().unwrap_or(Path::new("")).join(&relative);
-    }
-    Ok(file)
+    super::config::read(path, |file: &mut Serve| {
+        let Serve { data, tls, http_tls, soap_tls, diameter_tls, diameter_config, .. } = file;
+        let all = [data, tls, http_tls, soap_tls, diameter_tls, diameter_config];
+        for relative in all.into_iter().flatten() {
+            *relative = path.parent().unwrap_or(Path::new("")).join(&relative);
+        }
+        Ok(())
+    })
 }

@@ -15,9 +15,10 @@ use super::memo::Memo;
 use super::packed::Totals;
 use crate::engine::store::blocking;
 use crate::models::{self, Identity, Question};
+use crate::net::Roster;
 use crate::net::tls::folders;
 use crate::proto::v1::{self as pb, Answer, Descent, Destination, Level};
-use crate::rtdb::Status;
+use crate::rtdb::{PEERS_MAX, Status};
 
 const AGE_LOG_INTERVAL_MAX: Duration = Duration::from_secs(600);
 
@@ -56,6 +57,7 @@ pub(crate) struct Card {
     /// Why a network cannot find it, if it cannot.
     pub(super) unregistered: Arc<Mutex<Option<String>>>,
     pub(super) has_read_disk: Arc<AtomicBool>,
+    pub roster: Roster,
 }
 
 impl Card {
@@ -70,6 +72,7 @@ impl Card {
             database: Arc::default(),
             unregistered: Arc::default(),
             has_read_disk: Arc::default(),
+            roster: Roster::default(),
         }
     }
 
@@ -249,14 +252,17 @@ impl Card {
         }
     }
 
-    /// Keeps its node told of what is wrong with its certificates.
-    pub(super) async fn report_certificates(&self) -> Infallible {
+    /// Keeps its node told of its peers, and of what is wrong with its certificates.
+    pub(super) async fn report_surroundings(&self) -> Infallible {
         loop {
             let problem =
                 Vec::from_iter(folders::troubles().into_iter().map(|it| it.text)).join("; ");
+            let mut peers = self.roster.list();
+            peers.sort_by_key(|peer| (!peer.is_listed, peer.is_open()));
+            peers.truncate(PEERS_MAX);
             self.report.send_if_modified(|report| {
-                std::mem::replace(&mut report.certificate_problem, problem)
-                    != report.certificate_problem
+                let new = pb::Card { certificate_problem: problem, peers, ..report.clone() };
+                std::mem::replace(report, new) != *report
             });
             tokio::time::sleep(Duration::from_secs(1)).await;
         }

@@ -74,6 +74,8 @@ impl Http {
             Some(report.certificate_problem.clone()).filter(|it| !it.is_empty()),
             card.unregistered.lock().clone(),
         ];
+        let peers = card.roster.list();
+        let problems = problems.into_iter().chain(peers.iter().map(|peer| peer.trouble()));
         Json(json!({
             "card": card.name(),
             "answers": card.answers(),
@@ -83,7 +85,8 @@ impl Http {
             "level_age_s": age.as_secs(),
             "node": node.as_ref().ok(),
             "without_node_s": node.as_ref().err().map_or(0, Duration::as_secs),
-            "problems": Vec::from_iter(problems.into_iter().flatten()),
+            "problems": Vec::from_iter(problems.flatten()),
+            "peers": peers,
         }))
         .into_response()
     }
@@ -145,6 +148,15 @@ impl Http {
         }
         let help = "When the first certificate in a file expires";
         gauges.each("dsm_certificate_expiry_seconds", help, ["file"], folders::ends())?;
+        let peers = card.roster.list();
+        let peers =
+            peers.iter().map(|it| ([it.protocol.clone(), it.name.clone()], it.is_open().into()));
+        gauges.each(
+            "dsm_peer_up",
+            "1 for a signalling peer that is open",
+            ["protocol", "peer"],
+            peers,
+        )?;
         let statuses =
             Status::ALL.iter().map(|it| ([it.to_string()], (*it == report.state()).into()));
         gauges.each("dsm_status", "1 for the status that it has", ["status"], statuses)?;

@@ -52,6 +52,16 @@ impl Lookup {
         Ok(answers)
     }
 
+    /// Several identities of one subscriber, which count as one question.
+    pub fn resolve_aliases(
+        &self,
+        identities: &[Identity],
+    ) -> Result<Vec<pb::Resolution>, NoAnswer> {
+        let resolved = self.card.resolve(identities);
+        self.meter.count(1, &resolved, |all| all.iter().any(|it| !it.kind.is_empty()).into());
+        resolved
+    }
+
     pub fn answer_one(
         &self,
         question: Question,

@@ -23,7 +23,7 @@ mod meters;
 mod packed;
 mod readiness;
 
-pub(crate) use card::Card;
+pub(crate) use card::{Card, NoAnswer};
 #[cfg(any(test, fuzzing))]
 pub(crate) use copy::Copy;
 pub(crate) use disk::Disk;

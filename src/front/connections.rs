@@ -14,7 +14,7 @@ use crate::process::clock;
 use crate::proto::v1::Actor;
 use crate::values::keywords;
 
-keywords! { Interface { Pdbi = "pdbi", Xml = "xml", Soap = "soap", Admin = "admin", Console = "console", Http = "http" } }
+keywords! { Interface { Pdbi = "pdbi", Xml = "xml", Soap = "soap", Admin = "admin", Console = "console", Http = "http", Sh = "sh" } }
 
 /// Where a connection or a call came from.
 #[derive(Clone, Debug)]

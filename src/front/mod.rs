@@ -36,7 +36,7 @@ use crate::engine::cluster::Cluster;
 use crate::engine::store::Folder;
 use crate::engine::txn::{Engine, Refused};
 use crate::net::tls::revoked::{self, Serial};
-use crate::net::{self, Acceptor, Place, Places};
+use crate::net::{self, Acceptor, Place, Places, Roster};
 use crate::process::seldom;
 pub(crate) use command::{Command, Parsed};
 pub(crate) use connections::{Connections, Interface, Origin, Registration};
@@ -58,6 +58,7 @@ pub(crate) struct Front {
     pub cluster: Cluster,
     pub settings: Live,
     pub connections: Connections,
+    pub roster: Roster,
     pub meters: Meters,
     pub errors: ErrorLog,
     pub stopping: CancellationToken,
@@ -101,6 +102,7 @@ impl Front {
             cluster,
             settings,
             connections: Connections::default(),
+            roster: Roster::default(),
             meters: Meters::new(),
             errors: ErrorLog::open(folder),
             stopping: CancellationToken::new(),

@@ -35,7 +35,10 @@ pub(crate) use services::{Protocol, Services};
 
 // What a card is asked.
 pub(crate) use epap::lookup::Question;
-pub(crate) use sds::lookup::Identity;
+pub(crate) use sds::lookup::{DESTINATION_TYPES, Identity};
+
+// What Sh reads and writes.
+pub(crate) use udr::repository;
 
 // What the HTTP API runs besides edits of records.
 pub(crate) use udr::parse_request as parse_udr_request;

@@ -20,7 +20,6 @@ use nix::sys::socket::{
 use socket2::{Domain, Socket, Type};
 
 const BATCH: usize = 32;
-const DATAGRAM_BYTES_MAX: usize = 4096;
 
 /// One of a port's sockets.
 pub(crate) struct Datagrams {
@@ -30,6 +29,7 @@ pub(crate) struct Datagrams {
 
 pub(crate) struct Arrival<'a> {
     pub bytes: &'a [u8],
+    /// The reply goes to whatever this is left as.
     pub asker: SocketAddr,
     /// The address of this host that it was sent to.
     pub asked: IpAddr,
@@ -66,9 +66,11 @@ impl Datagrams {
     }
 
     /// Takes up the thread. `reply` is given an empty buffer, and leaves it so to send nothing.
-    pub fn serve(self, mut reply: impl FnMut(Arrival, &mut Vec<u8>)) -> ! {
+    ///
+    /// A datagram is cut off after `bytes_max`.
+    pub fn serve(self, bytes_max: usize, mut reply: impl FnMut(&mut Arrival, &mut Vec<u8>)) -> ! {
         let (mut incoming, mut outgoing) = (self.headers(), self.headers());
-        let mut buffers = std::array::from_fn(|_| vec![0; DATAGRAM_BYTES_MAX]);
+        let mut buffers = std::array::from_fn(|_| vec![0; bytes_max]);
         let mut replies = vec![Vec::new(); BATCH];
         loop {
             let envelopes = self.receive(&mut incoming, &mut buffers);
@@ -78,10 +80,10 @@ impl Datagrams {
                     continue;
                 };
                 bytes.clear();
-                reply(
-                    Arrival { bytes: &buffer[..length], asker, asked: asked.to_canonical() },
-                    bytes,
-                );
+                let mut arrival =
+                    Arrival { bytes: &buffer[..length], asker, asked: asked.to_canonical() };
+                reply(&mut arrival, bytes);
+                let envelope = Envelope { asker: arrival.asker, ..envelope };
                 answered.extend((!bytes.is_empty()).then_some((envelope, &bytes[..])));
             }
             for mut rest in answered.chunk_by(|(one, _), (next, _)| one.asked == next.asked) {
@@ -190,12 +192,12 @@ mod tests {
         asker.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
         (0..).zip(&asked).for_each(|(count, to)| _ = asker.send_to(&[count], to).unwrap());
         // Of every four, one gets no reply and one gets a reply that is too long to be sent.
-        let reply = |arrival: Arrival, reply: &mut Vec<u8>| match arrival.bytes[0] % 4 {
+        let reply = |arrival: &mut Arrival, reply: &mut Vec<u8>| match arrival.bytes[0] % 4 {
             0 => {}
             1 => reply.resize(1 << 16, 0),
             _ => reply.extend(arrival.bytes),
         };
-        port.into_iter().for_each(|socket| _ = std::thread::spawn(move || socket.serve(reply)));
+        port.into_iter().for_each(|socket| _ = std::thread::spawn(move || socket.serve(1, reply)));
         for _ in 0..BATCH {
             let mut count = [0];
             let (_, from) = asker.recv_from(&mut count).unwrap();

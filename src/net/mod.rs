@@ -4,6 +4,7 @@ mod datagrams;
 mod grpc;
 mod guests;
 mod places;
+mod roster;
 pub(crate) mod tls;
 mod wire;
 
@@ -21,9 +22,12 @@ pub(crate) use datagrams::Datagrams;
 pub(crate) use grpc::{Dialer, GrpcAccess, MESSAGE_BYTES_MAX, describe};
 pub(crate) use guests::{Guests, limit_stalls};
 pub(crate) use places::{Place, Places};
-pub(crate) use tls::{Acceptor, Connector, Role, Tls, holder_name};
+pub(crate) use roster::{PeerState, Roster, Seat};
+pub(crate) use tls::{Acceptor, Certificate, Connector, Role, Tls, has_name, holder_name};
 pub(crate) use wire::Wire;
 
+pub(crate) const DIAMETER_PORT: u16 = 3868;
+pub(crate) const SIP_PORT: u16 = 5060;
 pub(crate) const PDBI_PORT: u16 = 5873;
 pub(crate) const GRPC_PORT: u16 = 5874;
 pub(crate) const XML_PORT: u16 = 5875;
@@ -57,12 +61,15 @@ pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
                 _ = SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE);
                 return (socket, address);
             }
-            Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
+            Err(error) => pause_after(&error).await,
         }
     }
+}
+
+/// For a failure to accept a connection.
+pub(crate) async fn pause_after(error: &std::io::Error) {
+    tracing::warn!("cannot accept a connection: {error}");
+    tokio::time::sleep(Duration::from_millis(100)).await;
 }
 
 /// A node's gRPC port, written `HOST[:PORT]`.

@@ -44,6 +44,9 @@ use registry::Registry;
 use release::Released;
 pub(crate) use report::{Basis, CARDLOC_MAX, Status, check_clli};
 
+/// How many of its signalling peers a card reports.
+pub(crate) const PEERS_MAX: usize = 64;
+
 /// Clones share it.
 #[derive(Clone)]
 pub(crate) struct Rtdb {

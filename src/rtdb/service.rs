@@ -29,7 +29,16 @@ impl Rtdb {
         }
         let cut =
             |text: &str| text.chars().filter(|it| !it.is_control()).take(TEXT_CHARS_MAX).collect();
+        let peer = |it: &pb::SignallingPeer| pb::SignallingPeer {
+            protocol: cut(&it.protocol),
+            name: cut(&it.name),
+            address: cut(&it.address),
+            state: cut(&it.state),
+            problem: cut(&it.problem),
+            ..*it
+        };
         Ok(pb::Card {
+            peers: card.peers.iter().take(super::PEERS_MAX).map(peer).collect(),
             clli: check_clli(&card.clli).map_err(Status::invalid_argument)?,
             refusal: cut(&card.refusal),
             disk_problem: cut(&card.disk_problem),

@@ -25,7 +25,7 @@ keywords! {
         Capacity = "capacity", NoClients = "no_clients", ConnectionFailed = "connection_failed",
         DatabaseExceptions = "database_exceptions",
         CertificateExpiring = "certificate_expiring", CertificateUnusable = "certificate_unusable",
-        CardCertificate = "card_certificate",
+        CardCertificate = "card_certificate", PeerDown = "peer_down",
     }
 }
 

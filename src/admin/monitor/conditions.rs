@@ -50,6 +50,7 @@ impl Admin {
         all.extend(self.conditions_of_capacities());
         all.extend(self.conditions_of_clients());
         all.extend(self.conditions_of_certificates());
+        all.extend(self.conditions_of_peers());
         let settings = self.settings.get();
         for (name, is_on) in
             [("provisioning", settings.provisioning), ("connections", settings.connections)]

@@ -37,6 +37,7 @@ impl Admin {
         self.of_node(&gauges)?;
         self.of_cluster(&gauges)?;
         self.of_cards(&gauges)?;
+        self.of_peers(&gauges)?;
         gauges.page(&self.meters.registry)
     }
 

@@ -10,6 +10,7 @@ mod certificates;
 mod clients;
 mod conditions;
 mod metrics;
+mod peers;
 mod snmp;
 
 use std::convert::Infallible;

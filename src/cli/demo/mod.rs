@@ -8,11 +8,12 @@ use anyhow::Context;
 use clap::Args;
 
 use super::cards::cards_table;
+use super::lookup::over::{self, Over, Protocol, Subject};
 use super::shell::annotated;
 use super::status::members_table;
 use super::{import, lookup, say};
 use crate::client::{Admin, Nodes, Tunnel};
-use crate::net::describe;
+use crate::net::{Address, DIAMETER_PORT, describe};
 use crate::proto::v1::question::About;
 use crate::proto::v1::rtdb_client::RtdbClient;
 use crate::proto::v1::{Card, ListCardsRequest, StatusRequest, SwitchoverRequest};
@@ -20,6 +21,7 @@ use stage::Stage;
 
 const SAMPLE: &str = include_str!("sample.pdbi");
 const NUMBER: &str = "447700900123";
+const BARRED_HANDSET: &str = "00101234567890";
 const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
@@ -38,7 +40,7 @@ impl Demo {
             if !self.exit {
                 say!(
                     "\nIt is all yours until Ctrl-C. In another terminal:\n  export PDBA_CARD={} PDBA_HOST={}",
-                    stage.card(),
+                    stage.card().host,
                     stage.hosts()
                 )?;
                 say!(
@@ -84,6 +86,7 @@ async fn tour(stage: &mut Stage) -> anyhow::Result<()> {
     until(async || cards_in_step(&nodes).await).await?;
     ask(&nodes, "It travels to every card.", &format!("rtrv_dsmrpt(level {level})")).await?;
     look_up(stage, "Calls now follow it.").await?;
+    check_handset(stage).await?;
 
     let (mut admin, started) = (nodes.active().await?, Instant::now());
     let active =
@@ -154,6 +157,15 @@ async fn look_up(stage: &Stage, caption: &str) -> anyhow::Result<()> {
         say!("\n{caption}\n  $ pdba lookup {NUMBER}\n  {NUMBER}: {}", lookup::in_words(&answer))?;
     }
     Ok(())
+}
+
+async fn check_handset(stage: &Stage) -> anyhow::Result<()> {
+    let card = Address { port: DIAMETER_PORT, ..stage.card() };
+    let facts =
+        Over::new(Protocol::S13).ask(&card, &Subject::Handset(BARRED_HANDSET, None)).await?;
+    say!("\nA 4G network asks about a stolen handset, over Diameter.")?;
+    say!("  $ pdba lookup --over s13 --imei {BARRED_HANDSET}")?;
+    Ok(say!("  {BARRED_HANDSET}: {}", over::in_words(&facts))?)
 }
 
 async fn ask(nodes: &Nodes, caption: &str, request: &str) -> anyhow::Result<()> {

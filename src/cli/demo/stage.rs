@@ -9,7 +9,9 @@ use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
 use crate::client::Nodes;
-use crate::net::{Address, GRPC_PORT, HTTP_PORT, LOOKUP_PORT, PDBI_PORT, SOAP_PORT, XML_PORT};
+use crate::net::{
+    Address, DIAMETER_PORT, GRPC_PORT, HTTP_PORT, LOOKUP_PORT, PDBI_PORT, SOAP_PORT, XML_PORT,
+};
 
 pub(super) const NAMES: [&str; 3] = ["a", "b", "c"];
 pub(super) const CARDS: u16 = 4;
@@ -27,7 +29,7 @@ impl Stage {
         let is_free = |ip: &Ipv4Addr| {
             [PDBI_PORT, GRPC_PORT, XML_PORT, SOAP_PORT, HTTP_PORT]
                 .into_iter()
-                .chain(LOOKUP_PORT..LOOKUP_PORT + CARDS)
+                .chain([LOOKUP_PORT, DIAMETER_PORT].into_iter().flat_map(|it| it..it + CARDS))
                 .all(|port| TcpListener::bind((*ip, port)).is_ok())
         };
         let mut subnets =
@@ -74,10 +76,9 @@ impl Stage {
         let (cards, port) = (CARDS.to_string(), card.port.to_string());
         let identity =
             ["dsm", "--from", &hosts, "--clli", "london", "--cardloc", "1101", "--cards", &cards];
-        self.spawn(
-            "cards",
-            &[&identity[..], &["--listen", &card.host, "--lookup-port", &port]].concat(),
-        )
+        let diameter = DIAMETER_PORT.to_string();
+        let ports = ["--listen", &card.host, "--lookup-port", &port, "--diameter-port", &diameter];
+        self.spawn("cards", &[&identity[..], &ports].concat())
     }
 
     /// That of the first node.

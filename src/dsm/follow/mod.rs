@@ -123,7 +123,7 @@ impl Card {
             never = follower.run() => never,
             never = scouts::scout(&self, &options.dialer, &sights) => never,
             never = self.log_age() => never,
-            never = self.report_certificates() => never,
+            never = self.report_surroundings() => never,
             never = audit => never,
             never = tend => never,
         }

@@ -30,10 +30,10 @@ const ORDINARY_BYTES: usize = 256;
 
 /// How many ordinary changes it is worth. A system row that is deleted may be a piece of a file.
 fn weight(change: &Change) -> usize {
+    let (table, small) =
+        (Table::of(change.key), [Table::RECEIPTS, Table::SEQUENCES, Table::SUBSCRIPTIONS]);
     match &change.value {
-        None if Table::of(change.key).is_system() && Table::of(change.key) != Table::RECEIPTS => {
-            BRIEF_CHANGES_MAX + 1
-        }
+        None if table.is_system() && !small.contains(&table) => BRIEF_CHANGES_MAX + 1,
         value => 1 + value.as_ref().map_or(0, |value| value.len() / ORDINARY_BYTES),
     }
 }

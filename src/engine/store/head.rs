@@ -28,6 +28,8 @@ impl Table {
     pub const TOKENS: Self = Self::system(15);
     pub const RECEIPTS: Self = Self::system(16);
     pub const RECEIPT_RING: Self = Self::system(17);
+    pub const SEQUENCES: Self = Self::system(18);
+    pub const SUBSCRIPTIONS: Self = Self::system(19);
 
     /// The keys of an outline, which is all that a witness keeps.
     pub(super) const OUTLINE: Range<[u8; 1]> = [Self::IDENTITY.0]..[Self::SETTINGS.0 + 1];

@@ -105,13 +105,18 @@ fn destination(routing: Routing, imsi: Option<Imsi>, block: Option<Block>) -> Fo
     })
 }
 
-fn verdict([_, gray, black]: Lists, has_own_sim: bool, block: Option<Block>) -> Found {
+fn verdict([on_white_list, gray, black]: Lists, has_own_sim: bool, block: Option<Block>) -> Found {
     let list = match (black, gray) {
         (true, _) if !has_own_sim => List::Black,
         (false, true) => List::Gray,
         _ => List::White,
     };
-    Found::Verdict(Verdict { list: list.into(), overridden: black && has_own_sim, block })
+    Found::Verdict(Verdict {
+        list: list.into(),
+        overridden: black && has_own_sim,
+        block,
+        on_white_list,
+    })
 }
 
 /// The tables of single numbers, which are large and are only ever asked for one key. DNs come first.

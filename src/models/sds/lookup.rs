@@ -8,6 +8,9 @@ use crate::engine::store::{self, Read, Table};
 use crate::models::model::Holding;
 use crate::proto::v1::identity::Of;
 use crate::proto::v1::{Resolution, resolution};
+use crate::values::Keyword;
+
+pub(crate) const DESTINATION_TYPES: &[&str] = records::Type::WORDS;
 
 /// They are large, and are only ever asked for one key.
 pub(crate) const SINGLE_NUMBER_TABLES: [Table; 4] = [

@@ -13,6 +13,7 @@ mod command;
 pub(super) mod files;
 mod portability;
 mod records;
+pub(crate) mod repository;
 mod rules;
 mod wire;
 

@@ -45,10 +45,15 @@ impl Role {
     }
 
     pub fn is_held_by(self, certificate: &CertificateDer) -> bool {
-        let parsed = ParsedCertificate::try_from(certificate).ok();
-        let name = ServerName::try_from(self.dns_name()).ok();
-        parsed.zip(name).is_some_and(|(parsed, name)| verify_server_name(&parsed, &name).is_ok())
+        has_name(certificate, &self.dns_name())
     }
+}
+
+/// Among its subject's alternative names.
+pub(crate) fn has_name(certificate: &CertificateDer, name: &str) -> bool {
+    let parsed = ParsedCertificate::try_from(certificate).ok();
+    let name = ServerName::try_from(name).ok();
+    parsed.zip(name).is_some_and(|(parsed, name)| verify_server_name(&parsed, &name).is_ok())
 }
 
 /// What an operator wants to know of a certificate.
@@ -87,7 +92,9 @@ pub(super) enum Purpose {
         offers_http2: bool,
     },
     /// It shows a certificate only if there is one.
-    Http2Client,
+    Client {
+        asks_for_http2: bool,
+    },
 }
 
 #[derive(Clone, PartialEq)]
@@ -105,7 +112,7 @@ impl Files {
             anyhow::Ok(bytes)
         };
         let trusts = !matches!(purpose, Purpose::Server { is_mutual: false, .. });
-        let shows = purpose != Purpose::Http2Client || folder.join(CERT_FILE).exists();
+        let shows = !matches!(purpose, Purpose::Client { .. }) || folder.join(CERT_FILE).exists();
         Ok(Self {
             authorities: trusts.then(|| read(CA_FILE)).transpose()?,
             own: if shows { Some((read(CERT_FILE)?, read(KEY_FILE)?)) } else { None },
@@ -164,7 +171,7 @@ impl Keys {
             }
             anyhow::Ok(Some(Arc::new(config)))
         };
-        let client = || {
+        let client = |asks_for_http2| {
             let builder = ClientConfig::builder_with_provider(provider.clone())
                 .with_safe_default_protocol_versions()?
                 .with_root_certificates(roots.clone());
@@ -173,15 +180,17 @@ impl Keys {
             } else {
                 builder.with_client_auth_cert(chain.clone(), key()?).with_context(mismatch)?
             };
-            config.alpn_protocols = vec![b"h2".into()];
+            if asks_for_http2 {
+                config.alpn_protocols = vec![b"h2".into()];
+            }
             anyhow::Ok(Some(Arc::new(config)))
         };
         let (server, grpc_server, client) = match purpose {
-            Purpose::Cluster => (server(false, false)?, server(true, true)?, client()?),
+            Purpose::Cluster => (server(false, false)?, server(true, true)?, client(true)?),
             Purpose::Server { is_mutual, offers_http2 } => {
                 (server(is_mutual, offers_http2)?, None, None)
             }
-            Purpose::Http2Client => (None, None, client()?),
+            Purpose::Client { asks_for_http2 } => (None, None, client(asks_for_http2)?),
         };
         let (mut facts, mut roles, mut distrust) = (Vec::new(), Vec::new(), None);
         for (file, all) in [(CERT_FILE, &chain), (CA_FILE, &authorities)] {

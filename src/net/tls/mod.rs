@@ -20,8 +20,10 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use folders::Folder;
 use keys::Purpose;
-pub(crate) use keys::{Facts, Role};
+pub(crate) use keys::{Facts, Role, has_name};
 use revoked::Serial;
+
+pub(crate) type Certificate = CertificateDer<'static>;
 
 /// The common name in the first certificate of a chain, or nothing.
 pub(crate) fn holder_name(chain: &[CertificateDer]) -> String {
@@ -42,7 +44,6 @@ impl Acceptor {
     }
 }
 
-/// For HTTP/2.
 #[derive(Clone)]
 pub(crate) struct Connector(Arc<Folder>);
 
@@ -80,8 +81,13 @@ impl Tls {
     }
 
     /// For a server of the folder's authority. It shows the folder's certificate, if there is one.
+    pub fn connector_from(folder: &Path) -> anyhow::Result<Connector> {
+        Folder::open(folder, Purpose::Client { asks_for_http2: false }).map(Connector)
+    }
+
+    /// The same, for a server of HTTP/2.
     pub fn http2_connector_from(folder: &Path) -> anyhow::Result<Connector> {
-        Folder::open(folder, Purpose::Http2Client).map(Connector)
+        Folder::open(folder, Purpose::Client { asks_for_http2: true }).map(Connector)
     }
 
     pub fn has_role(&self, role: Role) -> bool {

@@ -10,14 +10,10 @@ use serde_json::{Value, json};
 
 use super::{API_NAME, API_VERSION, Eir};
 use crate::dsm::Outcome;
-use crate::models::Question;
-use crate::proto::v1::Equipment;
-use crate::proto::v1::answer::Found;
-use crate::proto::v1::question::About;
-use crate::proto::v1::verdict::List;
+use crate::signalling::equipment::{Standing, Unchecked};
 
-const PATH: &str = "/n5g-eir-eic/v1/equipment-status";
-const UNKNOWN: &str = "ERROR_EQUIPMENT_UNKNOWN";
+pub(super) const PATH: &str = "/n5g-eir-eic/v1/equipment-status";
+pub(super) const UNKNOWN: &str = "ERROR_EQUIPMENT_UNKNOWN";
 
 /// The ProblemDetails of TS 29.571.
 struct Problem(StatusCode, Value);
@@ -86,14 +82,14 @@ impl Eir {
         request: &Request<B>,
         asker: SocketAddr,
     ) -> Response<Full<Bytes>> {
-        let _timer = self.lookup.meter.time();
+        let _timer = self.register.lookup.meter.time();
         match self.check(request, asker) {
             Ok(status) => {
                 json_response(StatusCode::OK, "application/json", &json!({ "status": status }))
             }
             Err(Problem(status, problem)) => {
                 if status.is_client_error() && problem["cause"] != UNKNOWN {
-                    self.lookup.meter.add(Outcome::Invalid, 1);
+                    self.register.lookup.meter.add(Outcome::Invalid, 1);
                 }
                 json_response(status, "application/problem+json", &problem)
             }
@@ -142,22 +138,17 @@ impl Eir {
             )
         })?;
 
-        // Equipment without an IMEI is on no list.
-        let about =
-            imei.map(|imei| About::Equipment(Equipment { imei: imei.into(), imsi: imsi.into() }));
-        let question =
-            about.as_ref().map(Question::new).transpose().map_err(|why| wrong_pei(&why))?;
-        let mut answers = self
-            .lookup
-            .answer(question.as_slice(), Some(asker))
-            .map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, &error.to_string()))?;
-        match answers.pop().and_then(|answer| answer.found) {
-            Some(Found::Verdict(verdict)) if verdict.list() == List::Black => Ok("BLACKLISTED"),
-            Some(Found::Verdict(verdict)) if verdict.list() == List::Gray => Ok("GREYLISTED"),
-            None if self.unlisted_is_unknown => {
+        match self.register.check(imei, imsi, asker) {
+            Ok(Standing::White) => Ok("WHITELISTED"),
+            Ok(Standing::Black) => Ok("BLACKLISTED"),
+            Ok(Standing::Grey) => Ok("GREYLISTED"),
+            Ok(Standing::Unknown) => {
                 Err(Problem::new(StatusCode::NOT_FOUND, "it is on no list").because(UNKNOWN))
             }
-            _ => Ok("WHITELISTED"),
+            Err(Unchecked::Invalid(why)) => Err(wrong_pei(&why)),
+            Err(Unchecked::Refused(why)) => {
+                Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, &why.to_string()))
+            }
         }
     }
 }

@@ -1,5 +1,6 @@
 //! ENUM (RFC 6116): where a number is ported, as NAPTR records with `npdi` and `rn` (RFC 4694, 4769).
 
+mod asker;
 mod codec;
 mod pointers;
 mod service;
@@ -7,6 +8,7 @@ mod usual;
 mod zone;
 
 use crate::dsm::Lookup;
+pub(crate) use asker::ask;
 pub(crate) use zone::Zone;
 
 #[derive(Clone)]

@@ -2,6 +2,7 @@
 
 use super::{Enum, Zone};
 use crate::proto::v1::Destination;
+use crate::signalling::uri::Style;
 
 pub(super) const ORDER: u16 = 100;
 /// The record gives a URI.
@@ -25,20 +26,6 @@ impl Enum {
     }
 }
 
-fn write<const COUNT: usize>(texts: [&str; COUNT], pattern: &mut Vec<u8>) {
-    texts.iter().for_each(|text| pattern.extend_from_slice(text.as_bytes()));
-}
-
-/// An id from UDR may be any text, which must mean nothing to the URI or to the pattern around it.
-fn write_escaped(id: &str, pattern: &mut Vec<u8>) {
-    for byte in id.bytes() {
-        match byte.is_ascii_alphanumeric() {
-            true => pattern.push(byte),
-            false => write([&format!("%{byte:02X}")], pattern),
-        }
-    }
-}
-
 impl Pointer<'_> {
     /// Appends the regular expression that turns anything into the number's URI.
     pub fn write_pattern(
@@ -48,14 +35,9 @@ impl Pointer<'_> {
         to: Option<&Destination>,
         pattern: &mut Vec<u8>,
     ) {
-        let scheme = if self.sip_domain.is_some() { "sip" } else { "tel" };
-        write(["!^.*$!", scheme, ":+", digits, ";npdi"], pattern);
-        if let Some(to) = to.filter(|to| !to.rn.is_empty()) {
-            write([if zone.rn_context.is_some() { ";rn=" } else { ";rn=+" }], pattern);
-            write_escaped(&to.rn, pattern);
-            zone.rn_context.iter().for_each(|context| write([";rn-context=", context], pattern));
-        }
-        self.sip_domain.inspect(|domain| write(["@", domain, ";user=phone"], pattern));
+        pattern.extend_from_slice(b"!^.*$!");
+        let (sip_host, rn_context) = (self.sip_domain, zone.rn_context.as_deref());
+        Style { sip_host, rn_context }.write(digits, to, pattern);
         pattern.push(b'!');
     }
 }

@@ -11,6 +11,8 @@ use super::Enum;
 use crate::dsm::Memo;
 use crate::net::{Datagrams, Guests};
 
+/// Over UDP.
+const QUERY_BYTES_MAX: usize = 4096;
 const TCP_IDLE: Duration = Duration::from_secs(30);
 
 impl Enum {
@@ -36,7 +38,7 @@ impl Enum {
 
     fn serve_datagrams(&self, socket: Datagrams, guests: &Guests) {
         let mut memo = Memo::default();
-        socket.serve(|query, reply| {
+        socket.serve(QUERY_BYTES_MAX, |query, reply| {
             if guests.admit(query.asker) {
                 let _timer = self.lookup.meter.time();
                 if self.usual_reply(query.bytes, &mut memo, reply).is_none() {

@@ -21,7 +21,7 @@ pub(crate) struct Zone {
     /// How many of its labels come after the digits, as the two of `4.4.e164.arpa` do.
     suffix_labels: usize,
     /// What a routing number is local to. `None` if they are global numbers.
-    pub(super) rn_context: Option<String>,
+    pub rn_context: Option<String>,
     servers: Vec<Name>,
     /// The name that has the address which was asked.
     own: Option<Name>,

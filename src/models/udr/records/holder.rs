@@ -8,7 +8,9 @@ use super::schema::{self, Declared};
 use crate::engine::store::{self, Read, Table};
 use crate::front::settings::Settings;
 use crate::models::udr::code::{Code, Result};
+use crate::proto::internal::past;
 use crate::proto::v1::Profile;
+use crate::proto::v1::profile_changes::Change;
 use crate::text::xml;
 use crate::values::Keyword;
 
@@ -120,6 +122,27 @@ pub(crate) fn find(tables: &dyn Read, keys: &[Key]) -> Result<Holder> {
     let first = owners.first().ok_or_else(|| Code::OneKeyRequired.because(""))?;
     Code::KeysDiffer.unless(owners.iter().all(|it| it == first), Key::in_words(keys))?;
     Ok(subscriber(tables, first)?)
+}
+
+/// A subscriber whose first key has changed has left one row and made another, which is one change.
+pub(crate) fn changes_of(rows: Vec<past::Change>) -> store::Result<Vec<Change>> {
+    let mut changes = Vec::new();
+    for row in rows.into_iter().filter(|row| [SUBSCRIBERS, POOLS].contains(&Table::of(&row.key))) {
+        let [before, after] = [row.before, row.value].map(|it| it.map(decode).transpose());
+        changes.push(Change { before: before?, after: after? });
+    }
+    for gone in Vec::from_iter(changes.extract_if(.., |change| change.after.is_none())) {
+        let keys = gone.before.as_ref().map(Key::all_of).unwrap_or_default();
+        let is_same = |it: &&mut Change| {
+            it.before.is_none()
+                && it.after.iter().flat_map(Key::all_of).any(|key| keys.contains(&key))
+        };
+        match changes.iter_mut().find(is_same) {
+            Some(same) => same.before = gone.before,
+            None => changes.push(gone),
+        }
+    }
+    Ok(changes)
 }
 
 impl Holder {

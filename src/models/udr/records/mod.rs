@@ -5,3 +5,4 @@ pub(super) mod document;
 pub(super) mod holder;
 pub(super) mod key;
 pub(super) mod schema;
+pub(super) mod sequences;

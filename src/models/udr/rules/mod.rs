@@ -62,7 +62,7 @@ fn check_listed(sort: Sort, fields: &[Field], listed: &[Key], staying: &[Key]) -
     Ok(())
 }
 
-fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<()> {
+pub(super) fn execute(draft: &mut Draft, settings: &Settings, request: &Request) -> Result<()> {
     let (old, new) = match request {
         Request::Transaction(requests) => {
             return (1..).zip(requests).try_for_each(|(place, request)| {

@@ -11,6 +11,7 @@ use crate::models::udr::records::holder::{
     Holder, INDEX, MEMBERS, POOLS, SUBSCRIBERS, Sort, members, owner,
 };
 use crate::models::udr::records::key::{Key, Type};
+use crate::models::udr::records::sequences;
 use crate::proto::v1::Profile;
 
 const KEYS_OF_A_TYPE_MAX: usize = 3;
@@ -33,13 +34,16 @@ pub(super) fn store(
     }
     let [old_profile, new_profile] = [old, new].map(|holder| holder.map(|it| &it.profile));
     match new.or(old) {
-        _ if old == new => Ok(()),
+        _ if old == new => return Ok(()),
         Some(Holder { sort: Sort::Epap(shape), .. }) => {
-            portability::store(draft, settings, *shape, old_profile, new_profile)
+            return portability::store(draft, settings, *shape, old_profile, new_profile);
         }
-        Some(pool @ Holder { sort: Sort::Pool, .. }) => store_pool(draft, settings, pool, old, new),
-        _ => store_subscriber(draft, old_profile, new_profile),
+        Some(pool @ Holder { sort: Sort::Pool, .. }) => {
+            store_pool(draft, settings, pool, old, new)?
+        }
+        _ => store_subscriber(draft, old_profile, new_profile)?,
     }
+    Ok(old.map_or(Ok(()), |old| sequences::follow(draft, old, new))?)
 }
 
 pub(super) fn delete(draft: &mut Draft, settings: &Settings, old: &Holder) -> Result<()> {

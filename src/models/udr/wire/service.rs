@@ -8,15 +8,13 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use crate::engine::store::{self, Table, View, blocking, reading_in_bulk};
+use crate::engine::store::{self, View, blocking, reading_in_bulk};
 use crate::front::Front;
 use crate::models::udr::code::{Code, Refusal};
 use crate::models::udr::command::target;
-use crate::models::udr::records::holder::{self, MEMBERS_SHOWN, POOLS, SUBSCRIBERS, Sort};
+use crate::models::udr::records::holder::{self, MEMBERS_SHOWN, Sort};
 use crate::models::udr::records::key::{Key, Type};
 use crate::process::memory;
-use crate::proto::internal::past;
-use crate::proto::v1::profile_changes::Change;
 use crate::proto::v1::{self as pb, Profile, ProfileChanges, profiles_server};
 use crate::values::Keyword;
 
@@ -158,7 +156,7 @@ fn changes_after(
     let (mut messages, mut bytes) = (Vec::<ProfileChanges>::new(), 0);
     let level = view.visit_levels(after, |txn| {
         let mut room = 0;
-        for change in changes_of(txn.changes)?
+        for change in holder::changes_of(txn.changes)?
             .into_iter()
             .filter(|it| it.before.iter().chain(&it.after).any(is_watched))
         {
@@ -177,25 +175,4 @@ fn changes_after(
         Ok(txn.level < after + STEP_LEVELS && bytes < MESSAGE_BYTES)
     })?;
     Ok((messages, level))
-}
-
-/// A subscriber whose first key has changed has left one row and made another, which is one change.
-fn changes_of(rows: Vec<past::Change>) -> store::Result<Vec<Change>> {
-    let mut changes = Vec::new();
-    for row in rows.into_iter().filter(|row| [SUBSCRIBERS, POOLS].contains(&Table::of(&row.key))) {
-        let [before, after] = [row.before, row.value].map(|it| it.map(holder::decode).transpose());
-        changes.push(Change { before: before?, after: after? });
-    }
-    for gone in Vec::from_iter(changes.extract_if(.., |change| change.after.is_none())) {
-        let keys = gone.before.as_ref().map(Key::all_of).unwrap_or_default();
-        let is_same = |it: &&mut Change| {
-            it.before.is_none()
-                && it.after.iter().flat_map(Key::all_of).any(|key| keys.contains(&key))
-        };
-        match changes.iter_mut().find(is_same) {
-            Some(same) => same.before = gone.before,
-            None => changes.push(gone),
-        }
-    }
-    Ok(changes)
 }

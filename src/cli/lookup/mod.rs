@@ -1,5 +1,7 @@
 //! `pdba lookup`.
 
+pub(super) mod over;
+
 use std::time::Duration;
 
 use anyhow::Context;
@@ -8,11 +10,12 @@ use serde_json::Value;
 use tonic::transport::Channel;
 
 use super::say;
-use crate::net::{self, Address, Dialer, Role, Tls, describe};
+use crate::net::{Address, Dialer, Role, Tls, describe};
 use crate::proto::v1::identity::Of;
 use crate::proto::v1::lookup_client::LookupClient;
 use crate::proto::v1::question::About;
 use crate::proto::v1::{Answer, Equipment, Identities, Identity, Question, Questions, Resolution};
+use over::{Over, Protocol, Subject};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -37,20 +40,28 @@ pub(super) struct Lookup {
     /// The same for external ids
     #[arg(long, group = "question", value_name = "NAME@DOMAIN", conflicts_with = "imei")]
     external_id: Vec<String>,
-    /// The card's look-up port
+    /// The card, and its port for the protocol [default port: the usual one]
     #[arg(long, env = "PDBA_CARD", value_name = "HOST[:PORT]", default_value = "127.0.0.1", value_parser = card_address)]
     card: Address,
     /// Print JSON, one line an answer
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    network: Over,
 }
 
 fn card_address(text: &str) -> Result<Address, String> {
-    Address::parse(text, net::LOOKUP_PORT)
+    Address::parse(text, 0)
 }
 
 impl Lookup {
-    pub async fn run(self, tls: Option<Tls>) -> anyhow::Result<()> {
+    pub async fn run(mut self, tls: Option<Tls>) -> anyhow::Result<()> {
+        if self.card.port == 0 {
+            self.card.port = self.network.over.port();
+        }
+        if self.network.over != Protocol::Grpc {
+            return self.ask_as_network().await;
+        }
         if self.sds || !self.nai.is_empty() || !self.external_id.is_empty() {
             return self.resolve(tls).await;
         }
@@ -79,16 +90,37 @@ impl Lookup {
         Ok(())
     }
 
-    async fn resolve(self, tls: Option<Tls>) -> anyhow::Result<()> {
+    fn identities(&self) -> Vec<(&String, Of)> {
+        let imsi = self.imsi.as_slice().get(..self.imei.is_empty().into()).unwrap_or_default();
         let kinds: [(_, fn(_) -> _); 4] = [
-            (self.dns, Of::Msisdn),
-            (Vec::from_iter(self.imsi), Of::Imsi),
-            (self.nai, Of::Nai),
-            (self.external_id, Of::ExternalId),
+            (&self.dns[..], Of::Msisdn),
+            (imsi, Of::Imsi),
+            (&self.nai, Of::Nai),
+            (&self.external_id, Of::ExternalId),
         ];
-        let asked = kinds.iter().flat_map(|(texts, of)| {
-            texts.iter().map(move |text| (text, Identity { of: Some(of(text.clone())) }))
-        });
+        let all = kinds.into_iter();
+        all.flat_map(|(texts, of)| texts.iter().map(move |it| (it, of(it.clone())))).collect()
+    }
+
+    async fn ask_as_network(&self) -> anyhow::Result<()> {
+        let handsets = self.imei.iter().map(|imei| Subject::Handset(imei, self.imsi.as_deref()));
+        for subject in self.identities().into_iter().map(|it| Subject::Who(it.1)).chain(handsets) {
+            let (facts, asked) = (self.network.ask(&self.card, &subject).await?, subject.text());
+            if self.json {
+                say!(
+                    "{}",
+                    Value::from_iter([("question", asked.into())].into_iter().chain(facts))
+                )?;
+            } else {
+                say!("{asked}: {}", over::in_words(&facts))?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn resolve(self, tls: Option<Tls>) -> anyhow::Result<()> {
+        let asked =
+            self.identities().into_iter().map(|(text, of)| (text, Identity { of: Some(of) }));
         let (texts, identities): (Vec<_>, _) = asked.unzip();
         let resolved = answered(
             &self.card,

@@ -1,0 +1,38 @@
+//! Who is to be told of which changes. It is replicated, and so outlasts a failover.
+
+use prost::Message;
+
+use crate::engine::store::{self, Read, Table};
+use crate::models::repository::User;
+use crate::proto::internal::ShSubscription;
+
+/// For each of a subscriber's keys.
+pub(super) const SUBSCRIPTIONS_MAX: usize = 64;
+/// No key, name or text has this byte.
+const SEPARATOR: u8 = 0xff;
+
+pub(super) fn row(user: &User, host: &str, indication: &str) -> Vec<u8> {
+    let parts = [&user.bytes(), host.as_bytes(), indication.as_bytes()];
+    Table::SUBSCRIPTIONS.key(&parts.join(&SEPARATOR))
+}
+
+pub(super) fn get(tables: &dyn Read, row: &[u8]) -> store::Result<Option<ShSubscription>> {
+    Ok(tables.get(row)?.map(ShSubscription::decode).transpose()?)
+}
+
+/// With their rows.
+pub(super) fn all_of(
+    tables: &dyn Read,
+    user: &User,
+) -> store::Result<Vec<(Vec<u8>, ShSubscription)>> {
+    let from = Table::SUBSCRIPTIONS.key(&[&user.bytes()[..], &[SEPARATOR]].concat());
+    let rows = tables.scan(&from, &[&from[..], &[SEPARATOR]].concat());
+    rows.map(|row| row.and_then(|(key, value)| Ok((key.into(), ShSubscription::decode(value)?))))
+        .collect()
+}
+
+impl ShSubscription {
+    pub(super) fn has_expired(&self, now_s: u64) -> bool {
+        self.expires_at_s.is_some_and(|end| end <= now_s)
+    }
+}
