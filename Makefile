@@ -45,7 +45,9 @@ test-interop:
 	scripts/install-prerequisites dig:bind9-dnsutils curl:curl kamailio:kamailio ip:iproute2 \
 	  sshd:openssh-server ssh-keygen:openssh-client chromium:chromium chromedriver:chromium-driver \
 	  promtool:prometheus snmptrapd:snmptrapd haproxy:haproxy systemd-analyze:systemd \
-	  named:bind9 unbound:unbound mariadbd:mariadb-server /usr/lib/python3/dist-packages/zeep:python3-zeep
+	  named:bind9 unbound:unbound mariadbd:mariadb-server /usr/lib/python3/dist-packages/zeep:python3-zeep \
+	  tshark:tshark sipp:sip-tester freeDiameterd:freediameterd osmo-stp:osmo-stp modprobe:kmod \
+	  /usr/lib/freeDiameter/rt_redirect.fdx:freediameter-extensions linux.uml:user-mode-linux
 	scripts/check-deploy
 	PDBA_PYTHON=$$(scripts/python-tools) && export PDBA_PYTHON && $(CARGO) test --locked --test pdba \
 	  --config "target.'cfg(unix)'.runner = '$(CURDIR)/scripts/in-own-network'" -- --ignored interop

@@ -101,7 +101,7 @@ impl catalog_server::Catalog for Admin {
             .transpose()
             .map_err(Status::not_found)?;
         let from = from_hex(&after)
-            .ok_or_else(|| Status::invalid_argument("`after` is no page's `next`"))?;
+            .ok_or_else(|| Status::invalid_argument("the cursor is no page's `next`"))?;
         let limit = if limit == 0 { 50 } else { limit.min(PAGE_MAX) } as usize;
         let view = self.engine.view(self.settings.get().demand()).await?;
         let list = blocking(move || match kind {

@@ -21,6 +21,7 @@ use crate::proto::v1::job::State;
 use crate::proto::v1::jobs_server::Jobs;
 use crate::proto::v1::{self as pb, ImportOptions, UploadRequest};
 
+const CATCH_UP_WAIT: std::time::Duration = std::time::Duration::from_secs(1);
 const PIECE_BYTES: usize = 512 << 10;
 
 #[derive(Serialize, JsonSchema)]
@@ -180,6 +181,14 @@ async fn upload(call: &Call, id: u64, mut claim: Option<Claim>) -> Result<u64> {
 }
 
 async fn job(call: &Call, id: u64, seen: u64) -> Result<(pb::Job, Vec<pb::ImportFailure>)> {
+    // A job makes no level that a client could wait for, and a standby may be about to hear of it.
+    let mut heads = call.admin.cluster.store().watch_head();
+    let arrival = async {
+        while !call.admin.cluster.is_active() && call.admin.jobs.get(id, u64::MAX).await.is_err() {
+            _ = heads.changed().await;
+        }
+    };
+    _ = timeout(CATCH_UP_WAIT, arrival).await;
     Ok(call.admin.jobs.get(id, seen).await.map_err(tonic::Status::from)?)
 }
 

@@ -153,9 +153,8 @@ pub(super) struct Operation {
     op: Word<Verb>,
     kind: String,
     key: String,
-    /// The body of a put or a patch.
-    #[serde(default)]
-    fields: Map<String, Value>,
+    /// The body of a put or a patch, which each needs.
+    fields: Option<Map<String, Value>>,
     /// As the header If-Match.
     if_match: Option<String>,
     /// As the header If-None-Match.
@@ -179,7 +178,9 @@ pub(super) async fn transact(
     let read = |it: Operation| {
         let editor =
             call.editor(&it.kind).map_err(|why| Problem::new(422, why).in_field("kind"))?;
-        let mut edit = Edit::new(it.op.0, editor, it.key, it.fields)?;
+        let fields = it.fields.or((it.op.0 == Verb::Delete).then(Map::new));
+        let lacking = || Problem::new(422, format!("a {} needs fields", it.op.0)).in_field("fields");
+        let mut edit = Edit::new(it.op.0, editor, it.key, fields.ok_or_else(lacking)?)?;
         (edit.if_match, edit.if_none_match) = (it.if_match, it.if_none_match);
         Result::Ok(edit)
     };

@@ -12,6 +12,7 @@ use super::problem::{Problem, Result};
 use super::receipts::Claim;
 use super::route::{Input, JSON, Json, Sent};
 use super::values::Word;
+use crate::engine::store::reading_briefly;
 use crate::engine::txn::{Author, Changes, Demand, Draft, Durability, Writer};
 use crate::front::settings::Settings;
 use crate::models;
@@ -89,7 +90,16 @@ pub(super) async fn commit(
     is_brief: bool,
     work: impl FnOnce(&mut Open) -> Result<Outcome> + Send + 'static,
 ) -> Result<Sent<Written>> {
-    let (claim, demand) = (Claim::of(call)?, demand(call, durably).await?);
+    let (claim, demand) = match (Claim::of(call)?, demand(call, durably).await) {
+        (Some(claim), Err(problem)) if !problem.is_of_standby() => {
+            let view = call.admin.engine.committed();
+            return Err(match reading_briefly(move || claim.earlier(&view)).await? {
+                Some(_) => Problem::new(504, format!("an earlier call has done it, but {}", problem.0.detail)),
+                None => problem,
+            });
+        }
+        (claim, demand) => (claim, demand?),
+    };
     let (author, was_done) = (call.caller.origin.actor(0).into(), Arc::new(AtomicBool::new(false)));
     let found_receipt = was_done.clone();
     let sequence = move |writer: &mut Writer, settings: &Settings| {

@@ -126,7 +126,7 @@ async fn converse(
         let (console, router, mut request) =
             (console.clone(), router.clone(), request.map(Body::new));
         async move {
-            if request.uri().path().starts_with("/v1/") {
+            if request.uri().path().split('/').nth(1) == Some("v1") {
                 return Ok(console.answer(peer, request).await);
             }
             request.extensions_mut().insert(peer);

@@ -16,7 +16,7 @@ use crate::harness::{Node, eventually};
 
 const PASSWORD: &str = "correct horse battery";
 
-fn repository(path: &str) -> String {
+pub fn repository(path: &str) -> String {
     format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
 }
 

@@ -3,6 +3,7 @@
 mod browser;
 mod card;
 mod cluster;
+pub mod diameter;
 mod disk;
 pub mod http;
 mod load;

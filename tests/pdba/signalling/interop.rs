@@ -49,7 +49,7 @@ fn curl_checks_a_handset_over_both_versions_of_http() {
     }
 }
 
-struct Kamailio(Child);
+pub(super) struct Kamailio(pub Child);
 
 impl Drop for Kamailio {
     fn drop(&mut self) {

@@ -108,12 +108,15 @@ impl catalog::Catalog for Catalog {
     ) -> store::Result<Option<Record>> {
         let mut record = self.describe(key, value)?;
         if let Some(pool) = record.as_mut().filter(|_| Table::of(key) == POOLS) {
-            let members =
-                holder::members(tables, pool.value(Type::Pool.word())).take(MEMBERS_SHOWN);
+            let members = holder::members(tables, pool.value(Type::Pool.word()));
             let members = members.map(|key| key.map(|it| format!("{}={}", it.of_type, it.value)));
-            let members = list_of(&members.collect::<store::Result<Vec<_>>>()?);
-            pool.fields
-                .extend((!members.is_empty()).then(|| record::Field::new("members", members)));
+            let mut members = members.take(MEMBERS_SHOWN + 1).collect::<store::Result<Vec<_>>>()?;
+            let is_cut = members.len() > MEMBERS_SHOWN;
+            members.truncate(MEMBERS_SHOWN);
+            let json = serde_json::json!(members).to_string();
+            let shown = record::Field { json, ..record::Field::new("members", list_of(&members)) };
+            pool.fields.extend((!members.is_empty()).then_some(shown));
+            pool.fields.extend(is_cut.then(|| record::Field::new("has_more_members", "yes")));
         }
         Ok(record)
     }
@@ -126,6 +129,8 @@ impl catalog::Catalog for Catalog {
                 .map(|it| catalog::texts_starting_with(ATTACHED, &format!("{it} {search}")))
                 .into();
         }
+        let labelled = search.split_once('=').and_then(|(it, rest)| Some((Type::from_word(it)?, rest)));
+        let (only, search) = labelled.map_or((None, search), |(it, rest)| (Some(it), rest));
         let ranges = |of_type: &Type| {
             let (lengths, start) = if of_type.is_number() {
                 (1..=15, bare_number(search))
@@ -138,7 +143,7 @@ impl catalog::Catalog for Catalog {
                 start.clone()..[start, vec![u8::MAX]].concat()
             })
         };
-        Type::ALL.iter().flat_map(ranges).collect()
+        Type::ALL.iter().filter(|it| only.is_none_or(|only| only == **it)).flat_map(ranges).collect()
     }
 
     fn find(&self, tables: &dyn Read, text: &str) -> store::Result<Vec<Record>> {

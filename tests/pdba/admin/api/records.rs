@@ -235,3 +235,15 @@ fn of_writers_with_one_etag_only_one_succeeds() {
     assert_eq!(statuses, [200, 412, 412, 412, 412, 412]);
     call_with(&node, "DELETE records/dn/10001", &[("if-match", &etag)]).fails(412, 1014);
 }
+
+#[test]
+fn a_slip_in_a_key_or_an_operation_destroys_nothing() {
+    let node = Node::started();
+    call(&node, r#"PUT records/imei/490154203237518 {"black": true}"#).is(201);
+    for method in ["GET", "DELETE"] {
+        call(&node, &format!("{method} records/imei/490154203237519")).fails(422, 1037);
+    }
+    let bare = r#"POST transactions [{"op": "put", "kind": "imei", "key": "49015420323751"}]"#;
+    assert_eq!(call(&node, bare).fails(422, 1012)["field"], "fields");
+    assert_eq!(call(&node, "GET records/imei/490154203237518").is(200)["black"], "yes");
+}

@@ -51,3 +51,21 @@ fn a_write_that_cannot_reach_a_majority_is_said_to_be_unknown() {
     let problem = call(&cluster[0], PORT).is(504);
     assert!(problem["code"] == 1024 && problem["may_have_happened"] == true, "{problem}");
 }
+
+#[test]
+fn a_repeat_of_a_write_that_was_done_is_never_refused_as_undone() {
+    let (node, key) = (Node::started(), [("idempotency-key", "order-1")]);
+    call_with(&node, PORT, &key).is(201);
+    let at_a_site = PORT.replace("10001", "10001?durability=site");
+    call(&node, &at_a_site).fails(409, 1030);
+    assert_eq!(call_with(&node, &at_a_site, &key).is(504)["may_have_happened"], true);
+}
+
+#[test]
+fn a_standby_knows_of_a_job_that_it_has_just_taken() {
+    let cluster = Cluster::started(3);
+    for number in 0..10 {
+        let job = call(&cluster[1], &format!("POST imports ent_sub(dn 1000{number})")).is(202);
+        call(&cluster[1], &format!("GET jobs/{}", job["id"])).is(200);
+    }
+}

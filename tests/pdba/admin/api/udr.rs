@@ -48,7 +48,8 @@ fn profiles_quotas_and_pools_are_changed_as_json_by_the_usual_rules() {
     write("PUT", "profile/447700900001", ann.clone()).is(201);
     assert_eq!(call(&node, "GET records/profile/ann@example.net").is(200), ann);
     let pool = call(&node, "GET records/pool/7").is(200);
-    assert_eq!(pool["members"], "MSISDN=447700900001");
+    assert_eq!(pool["members"], json!(["MSISDN=447700900001"]));
+    assert_eq!(call(&node, "GET records/profile?prefix=MSISDN=4477").is(200)["records"][0], ann);
     assert_eq!(pool["PoolQuota"]["rows"][0]["totalVolume"], "5");
     assert!(node.cli(&["profile", "NAI=ann@example.net"]).ok().contains("> a &lt;b&gt; &amp; c <"));
 
