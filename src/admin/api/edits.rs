@@ -10,8 +10,9 @@ use crate::engine::txn::Draft;
 use crate::front::Failure;
 use crate::front::catalog::{Action, Editor, Field, items_of};
 use crate::front::settings::Settings;
+use crate::proto::pdbi::Code;
 use crate::proto::v1::Record;
-use crate::values::keywords;
+use crate::values::{Numbered, keywords};
 
 keywords! { Verb { Put = "put", Patch = "patch", Delete = "delete" } }
 
@@ -223,6 +224,14 @@ fn blame(failure: Failure, wanted: &Values) -> Problem {
         2 * u8::from(is_said(field.label)) + u8::from(items_of(value).iter().any(|it| is_said(it)))
     };
     let field = wanted.iter().rev().filter(|it| weight(it) > 0).max_by_key(weight);
+    // PDBI does not say which entity it lacks. An RN would have been made.
+    let names_entity = |(field, value): &&(Field, String)| {
+        ["sp", "vms", "grn"].contains(&field.label) && !value.is_empty()
+    };
+    let field = match Vec::from_iter(wanted.iter().filter(names_entity))[..] {
+        [only] if failure.code == Code::EntityNotFound.number() => Some(only),
+        _ => field,
+    };
     let label = field.map_or("", |(field, _)| field.label);
     Problem::from(failure).in_field(label)
 }

@@ -179,7 +179,8 @@ pub(super) async fn transact(
         let editor =
             call.editor(&it.kind).map_err(|why| Problem::new(422, why).in_field("kind"))?;
         let fields = it.fields.or((it.op.0 == Verb::Delete).then(Map::new));
-        let lacking = || Problem::new(422, format!("a {} needs fields", it.op.0)).in_field("fields");
+        let lacking =
+            || Problem::new(422, format!("a {} needs fields", it.op.0)).in_field("fields");
         let mut edit = Edit::new(it.op.0, editor, it.key, fields.ok_or_else(lacking)?)?;
         (edit.if_match, edit.if_none_match) = (it.if_match, it.if_none_match);
         Result::Ok(edit)

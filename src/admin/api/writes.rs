@@ -94,7 +94,10 @@ pub(super) async fn commit(
         (Some(claim), Err(problem)) if !problem.is_of_standby() => {
             let view = call.admin.engine.committed();
             return Err(match reading_briefly(move || claim.earlier(&view)).await? {
-                Some(_) => Problem::new(504, format!("an earlier call has done it, but {}", problem.0.detail)),
+                Some(_) => Problem::new(
+                    504,
+                    format!("an earlier call has done it, but {}", problem.0.detail),
+                ),
                 None => problem,
             });
         }

@@ -41,7 +41,7 @@ U,iot.example,,,,,,,,,MTC
 
 /// `CONFIG` among the flags stands for a file with `config` in it.
 pub fn card_of(node: &Node, name: &str, flags: &str, config: &str) -> Card {
-    let path = node.path(&format!("{name}.toml"));
+    let path = node.path(&format!("{}.toml", name.replace(' ', "-")));
     std::fs::write(&path, config).unwrap();
     let flags = flags.replace("CONFIG", path.to_str().unwrap());
     Card::start(&[node], name, &Vec::from_iter(flags.split_whitespace()))

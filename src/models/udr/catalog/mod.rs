@@ -129,7 +129,8 @@ impl catalog::Catalog for Catalog {
                 .map(|it| catalog::texts_starting_with(ATTACHED, &format!("{it} {search}")))
                 .into();
         }
-        let labelled = search.split_once('=').and_then(|(it, rest)| Some((Type::from_word(it)?, rest)));
+        let labelled =
+            search.split_once('=').and_then(|(it, rest)| Some((Type::from_word(it)?, rest)));
         let (only, search) = labelled.map_or((None, search), |(it, rest)| (Some(it), rest));
         let ranges = |of_type: &Type| {
             let (lengths, start) = if of_type.is_number() {
@@ -143,7 +144,11 @@ impl catalog::Catalog for Catalog {
                 start.clone()..[start, vec![u8::MAX]].concat()
             })
         };
-        Type::ALL.iter().filter(|it| only.is_none_or(|only| only == **it)).flat_map(ranges).collect()
+        Type::ALL
+            .iter()
+            .filter(|it| only.is_none_or(|only| only == **it))
+            .flat_map(ranges)
+            .collect()
     }
 
     fn find(&self, tables: &dyn Read, text: &str) -> store::Result<Vec<Record>> {

@@ -24,7 +24,9 @@ fn a_standby_takes_an_import_and_a_switchover_and_a_repeated_upload_runs_once() 
     let status = call(&cluster[2], "GET status").is(200);
     assert!(status["active"] == true && status["level"] == job["level"], "{status}");
     call(&cluster[0], &format!("POST jobs/{id}/cancel")).fails(409, 1014);
-    call(&cluster[0], "POST imports what,is\nthis,file").fails(422, 1012);
+    let unreadable = call(&cluster[0], "POST imports what,is\nthis,file").is(202)["id"].clone();
+    let failed = || call(&cluster[0], &format!("GET jobs/{unreadable}")).body["state"] == "failed";
+    eventually("the job fails", || failed().then_some(()));
     call(&cluster[0], "GET jobs/999").fails(404, 1013);
 }
 

@@ -102,6 +102,9 @@ fn a_record_of_every_kind_is_put_read_sent_back_patched_and_deleted() {
             call(&node, &format!("{method} records/{path} {{}}")).fails(404, 1013);
         }
     }
+    for made_for_a_dn in ["7002", "7003"] {
+        call(&node, &format!("DELETE records/entity/{made_for_a_dn}")).is(200);
+    }
     assert_eq!(call(&node, "GET status").is(200)["checksum"], "0000000000000000");
 }
 
