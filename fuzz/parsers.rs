@@ -17,6 +17,7 @@ static PARSER: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSE
     Ok("rows") => fuzz::rows,
     Ok("diameter") => fuzz::diameter,
     Ok("sip") => fuzz::sip,
+    Ok("ss7") => fuzz::ss7,
     other => panic!("PARSER is {other:?}"),
 });
 

@@ -19,7 +19,7 @@ use crate::net::{self, Named};
 use crate::proto::v1::question::About;
 use crate::proto::v1::{self as pb, Equipment, ImportOptions, Rows};
 use crate::signalling::equipment::Register;
-use crate::signalling::{diameter, sip};
+use crate::signalling::{diameter, sip, ss7};
 use crate::text::Lines;
 use crate::text::xml::Element;
 use crate::values::Number;
@@ -187,6 +187,11 @@ pub fn sip(input: &[u8]) {
     sip::fuzz(input, register().lookup);
 }
 
+/// A message of M3UA, or of SCCP.
+pub fn ss7(input: &[u8]) {
+    ss7::fuzz(input, register());
+}
+
 #[cfg(test)]
 mod tests {
     use rand::rngs::StdRng;
@@ -233,7 +238,7 @@ mod tests {
                 let (place, other) =
                     (random.random_range(0..input.len()), random.random_range(0..input.len()));
                 input[place] = if random.random() { random.random() } else { input[other] };
-                [diameter, sip].iter().for_each(|target| target(&input));
+                [diameter, sip, ss7].iter().for_each(|target| target(&input));
             }
         }
     }

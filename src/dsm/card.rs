@@ -14,7 +14,7 @@ use super::freshness::{Freshness, USUAL_AGE};
 use super::memo::Memo;
 use super::packed::Totals;
 use crate::engine::store::blocking;
-use crate::models::{self, Identity, Question};
+use crate::models::{self, Directions, Identity, Question};
 use crate::net::Roster;
 use crate::net::tls::folders;
 use crate::proto::v1::{self as pb, Answer, Descent, Destination, Level};
@@ -122,6 +122,17 @@ impl Card {
             })
         };
         questions.iter().map(answer).collect()
+    }
+
+    /// With the level. With no question, there is no record.
+    pub(super) fn directions(
+        &self,
+        question: Option<Question>,
+    ) -> Result<(u64, Option<Directions>), NoAnswer> {
+        let copy = self.copy.read();
+        let copy = self.to_answer_from(&copy)?;
+        let found = question.map_or(Ok(None), |question| models::directions(question, copy));
+        Ok((copy.level, found.or(Err(NoAnswer::NoCopy))?))
     }
 
     pub fn resolve(&self, identities: &[Identity]) -> Result<Vec<pb::Resolution>, NoAnswer> {

@@ -9,7 +9,7 @@ use super::card::NoAnswer;
 use super::freshness::USUAL_AGE;
 use super::meters::{Meter, Outcome};
 use super::{Card, EirLog, Memo};
-use crate::models::{Identity, Question};
+use crate::models::{Directions, Identity, Question};
 use crate::proto::v1::{self as pb, lookup_server};
 
 const QUESTIONS_MAX: usize = 10_000;
@@ -60,6 +60,16 @@ impl Lookup {
         let resolved = self.card.resolve(identities);
         self.meter.count(1, &resolved, |all| all.iter().any(|it| !it.kind.is_empty()).into());
         resolved
+    }
+
+    /// With the level. With no question, there is no record.
+    pub fn directions(
+        &self,
+        question: Option<Question>,
+    ) -> Result<(u64, Option<Directions>), NoAnswer> {
+        let found = self.card.directions(question);
+        self.meter.count(1, &found, |it| it.1.is_some().into());
+        found
     }
 
     pub fn answer_one(

@@ -11,7 +11,7 @@ use crate::values::{Keyword, keywords};
 const SECONDS_FIRST: f64 = 0.000_002;
 const BUCKETS: usize = 16;
 
-keywords! { Protocol { Grpc = "grpc", Enum = "enum", Eir = "eir", Sip = "sip", S13 = "s13", Diameter = "diameter" } }
+keywords! { Protocol { Grpc = "grpc", Enum = "enum", Eir = "eir", Sip = "sip", S13 = "s13", Diameter = "diameter", Ss7 = "ss7" } }
 
 keywords! {
     /// `Refused` is for want of a copy, and `Invalid` is a request that is no question to this card.

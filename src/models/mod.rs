@@ -34,7 +34,9 @@ use model::Model;
 pub(crate) use services::{Protocol, Services};
 
 // What a card is asked.
+pub(crate) use epap::directions::{Directions, Portability, Target};
 pub(crate) use epap::lookup::Question;
+pub(crate) use epap::{DigitAction, RoutingIndicator};
 pub(crate) use sds::lookup::{DESTINATION_TYPES, Identity};
 
 // What Sh reads and writes.
@@ -110,6 +112,22 @@ pub(crate) fn answer(question: Question, tables: &dyn Read) -> store::Result<Opt
         }
     }
     Ok(found)
+}
+
+/// The same for a DN or an IMSI, with the entity itself.
+pub(crate) fn directions(
+    question: Question,
+    tables: &dyn Read,
+) -> store::Result<Option<Directions>> {
+    let Some(Found::Destination(to)) = question.answer(tables)? else { return Ok(None) };
+    let mut found = Directions::of(to, tables)?;
+    if let Some(target) = &mut found.target {
+        let of_type = udr::ROUTED_TYPES[usize::from(target.is_home)];
+        udr::routing_digits(tables, of_type, &target.digits)?
+            .into_iter()
+            .for_each(|it| target.digits = it);
+    }
+    Ok(Some(found))
 }
 
 /// The jobs that the data calls for. Their counts go into `registry`.

@@ -26,6 +26,7 @@ pub(crate) use roster::{PeerState, Roster, Seat};
 pub(crate) use tls::{Acceptor, Certificate, Connector, Role, Tls, has_name, holder_name};
 pub(crate) use wire::Wire;
 
+pub(crate) const M3UA_PORT: u16 = 2905;
 pub(crate) const DIAMETER_PORT: u16 = 3868;
 pub(crate) const SIP_PORT: u16 = 5060;
 pub(crate) const PDBI_PORT: u16 = 5873;

@@ -11,6 +11,7 @@ pub(crate) mod eir5g;
 pub(crate) mod r#enum;
 pub(crate) mod equipment;
 pub(crate) mod sip;
+pub(crate) mod ss7;
 pub(crate) mod transport;
 mod uri;
 

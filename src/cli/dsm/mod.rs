@@ -1,6 +1,7 @@
 //! `pdba dsm`.
 
 mod ports;
+mod ss7;
 
 use std::path::{Path, PathBuf};
 use std::thread::available_parallelism;
@@ -131,8 +132,8 @@ impl Dsm {
         let disk = |card| self.data.as_ref().map(|data| Disk::open(data, card)).transpose();
         let disks = cards.iter().map(disk).collect::<anyhow::Result<Vec<_>>>()?;
         let threads = available_parallelism().map_or(1, usize::from).div_ceil(cards.len());
-        let (farewells, stopping) = Default::default();
-        let shared = Shared { threads, eir_log, tls, farewells, stopping };
+        let ((farewells, stopping), trace) = (Default::default(), self.ports.ss7.trace()?);
+        let shared = Shared { threads, eir_log, trace, tls, farewells, stopping };
         for (place, card) in (0..).zip(&cards) {
             self.ports.open(place, card, &shared).await?;
         }

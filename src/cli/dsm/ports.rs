@@ -14,6 +14,7 @@ use crate::cli::config::keyword;
 use crate::cli::diameter::Diameter;
 use crate::dsm::{Card, EirLog, Http, Lookup, Meters, Protocol};
 use crate::net::{self, Address, Datagrams, GrpcAccess, Guests, Role, Tls};
+use crate::proto::internal::ss7_explainer_server::Ss7ExplainerServer;
 use crate::proto::v1::lookup_server::LookupServer;
 use crate::signalling::diameter::{Agent, Mode, Options};
 use crate::signalling::eir5g::Eir;
@@ -21,6 +22,7 @@ use crate::signalling::eir5g::nrf::{self, Plmn, Registration};
 use crate::signalling::r#enum::{Enum, Zone};
 use crate::signalling::equipment::{Register, Standing, Unlisted};
 use crate::signalling::sip::Sip;
+use crate::signalling::ss7::{Ss7, Trace};
 
 #[derive(Args)]
 #[command(next_help_heading = "Look-ups")]
@@ -111,6 +113,8 @@ pub(super) struct Ports {
     /// Write a line to this file for every equipment check
     #[arg(long, value_name = "FILE")]
     pub eir_log: Option<PathBuf>,
+    #[command(flatten)]
+    pub ss7: super::ss7::Flags,
 }
 
 /// What the cards of one process have in common.
@@ -118,6 +122,7 @@ pub(super) struct Shared {
     /// Each card's share of the cores.
     pub threads: usize,
     pub eir_log: Option<EirLog>,
+    pub trace: Option<Trace>,
     pub tls: Option<Tls>,
     /// They end once the network has been told of the stop.
     pub farewells: TaskTracker,
@@ -179,7 +184,7 @@ impl Ports {
 
     /// Opens the ports of the card at `place` among this process's cards.
     pub async fn open(&self, place: u16, card: &Card, shared: &Shared) -> anyhow::Result<()> {
-        let Shared { threads, eir_log, tls, farewells, stopping } = shared;
+        let Shared { threads, eir_log, trace, tls, farewells, stopping } = shared;
         let address = |port: u16| {
             anyhow::Ok(SocketAddr::new(
                 self.listen,
@@ -210,12 +215,32 @@ impl Ports {
             let server = Http { card: card.clone(), meters, guests };
             tokio::spawn(server.serve(net::listen("HTTP", address(port)?).await?));
         }
+        let mut explainer = None;
+        if let Some(point_code) = self.ss7.point_code {
+            let server = Ss7 {
+                config: self.ss7.config()?,
+                point_code,
+                title: self.ss7.global_title.clone(),
+                lookup: lookup(Protocol::Ss7),
+                register: register(Protocol::Ss7),
+                trace: trace.clone(),
+                transport: self.ss7.m3ua_transport,
+                address: self.listen,
+                port: self.ss7.m3ua_port.map(address).transpose()?.map(|it| it.port()),
+                place,
+                guests: guests.clone(),
+            };
+            explainer = Some(server.start(stopping.clone(), farewells).await?);
+        }
         if let Some(port) = self.lookup_port {
             let access = GrpcAccess::new(self.listen, tls.as_ref(), self.insecure)?;
-            let routes = Routes::new(LookupServer::with_interceptor(
-                lookup(Protocol::Grpc),
-                access.only(&[Role::Card, Role::Admin]),
-            ));
+            let only = || access.only(&[Role::Card, Role::Admin]);
+            let mut routes =
+                Routes::new(LookupServer::with_interceptor(lookup(Protocol::Grpc), only()));
+            if let Some(explainer) = explainer {
+                routes =
+                    routes.add_service(Ss7ExplainerServer::with_interceptor(explainer, only()));
+            }
             tokio::spawn(access.serve(
                 net::listen("look-ups", address(port)?).await?,
                 routes,

@@ -57,10 +57,11 @@ fn card_address(text: &str) -> Result<Address, String> {
 impl Lookup {
     pub async fn run(mut self, tls: Option<Tls>) -> anyhow::Result<()> {
         if self.card.port == 0 {
-            self.card.port = self.network.over.port();
+            self.card.port =
+                if self.network.explain { Protocol::Grpc } else { self.network.over }.port();
         }
-        if self.network.over != Protocol::Grpc {
-            return self.ask_as_network().await;
+        if self.network.over != Protocol::Grpc || self.network.explain {
+            return self.ask_as_network(tls).await;
         }
         if self.sds || !self.nai.is_empty() || !self.external_id.is_empty() {
             return self.resolve(tls).await;
@@ -102,17 +103,24 @@ impl Lookup {
         all.flat_map(|(texts, of)| texts.iter().map(move |it| (it, of(it.clone())))).collect()
     }
 
-    async fn ask_as_network(&self) -> anyhow::Result<()> {
+    async fn ask_as_network(&self, tls: Option<Tls>) -> anyhow::Result<()> {
         let handsets = self.imei.iter().map(|imei| Subject::Handset(imei, self.imsi.as_deref()));
         for subject in self.identities().into_iter().map(|it| Subject::Who(it.1)).chain(handsets) {
-            let (facts, asked) = (self.network.ask(&self.card, &subject).await?, subject.text());
+            let (steps, facts) = match self.network.explain {
+                true => self.network.explained(channel(&self.card, tls.clone())?, &subject).await?,
+                false => (Vec::new(), self.network.ask(&self.card, &subject).await?),
+            };
             if self.json {
-                say!(
-                    "{}",
-                    Value::from_iter([("question", asked.into())].into_iter().chain(facts))
-                )?;
+                let mut object = Value::from_iter(
+                    [("question", subject.text().into())].into_iter().chain(facts),
+                );
+                if self.network.explain {
+                    object["steps"] = steps.into();
+                }
+                say!("{object}")?;
             } else {
-                say!("{asked}: {}", over::in_words(&facts))?;
+                say!("{}: {}", subject.text(), over::in_words(&facts))?;
+                steps.iter().try_for_each(|step| say!("  {}", crate::text::printable(step)))?;
             }
         }
         Ok(())
@@ -153,10 +161,12 @@ impl Lookup {
     }
 }
 
+fn channel(card: &Address, tls: Option<Tls>) -> anyhow::Result<Channel> {
+    Ok(Dialer { tls, to: Role::Card, from: None, patience: PATIENCE }.channel(card)?)
+}
+
 fn client(card: &Address, tls: Option<Tls>) -> anyhow::Result<LookupClient<Channel>> {
-    Ok(LookupClient::new(
-        Dialer { tls, to: Role::Card, from: None, patience: PATIENCE }.channel(card)?,
-    ))
+    channel(card, tls).map(LookupClient::new)
 }
 
 fn answered<T>(

@@ -4,12 +4,17 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use clap::Args;
+use tonic::transport::Channel;
 
 use super::PATIENCE;
 use crate::cli::config::keyword;
-use crate::net::{self, Address};
+use crate::net::{self, Address, describe};
+use crate::proto::internal::Ss7Message;
+use crate::proto::internal::ss7_explainer_client::Ss7ExplainerClient;
 use crate::proto::v1::identity::Of;
 use crate::signalling::diameter::{self, Interface};
+use crate::signalling::ss7::PointCode;
+use crate::signalling::ss7::asker::{self, Operation, Way};
 use crate::signalling::transport::Transport;
 use crate::signalling::{Facts, eir5g, r#enum, sip};
 use crate::values::{Keyword, Number, keywords};
@@ -18,6 +23,8 @@ keywords! {
     Protocol {
         Grpc = "grpc", Enum = "enum", Sip = "sip", Eir5g = "5g", S13 = "s13",
         Cx = "cx", Sh = "sh", S6a = "s6a", Gx = "gx", Gy = "gy", Rx = "rx", S6m = "s6m", S6t = "s6t",
+        Sri = "sri", SriSm = "sri-sm", Ati = "ati", Inap = "inap", Cap = "cap",
+        CheckImei = "check-imei", UpdateLocation = "update-location",
     }
 }
 
@@ -27,7 +34,7 @@ pub(in crate::cli) struct Over {
     /// The protocol to ask in
     #[arg(long, value_name = "PROTOCOL", default_value = "grpc", value_parser = keyword::<Protocol>())]
     pub over: Protocol,
-    /// What Diameter runs over [default: tcp, or tls with --diameter-tls]
+    /// What Diameter or M3UA runs over [default: as for a card]
     #[arg(long, value_name = "TRANSPORT", value_parser = keyword::<Transport>())]
     transport: Option<Transport>,
     /// The Origin-Host to ask as [default: lookup.pdba.invalid]
@@ -42,6 +49,18 @@ pub(in crate::cli) struct Over {
     /// The end of an ENUM name, after all digits [default: e164.arpa]
     #[arg(long, value_name = "DOMAIN")]
     enum_zone: Option<String>,
+    /// The card's point code, for SS7
+    #[arg(long, value_name = "CODE")]
+    point_code: Option<PointCode>,
+    /// The point code to ask from [default: 16383]
+    #[arg(long, value_name = "CODE")]
+    from_point_code: Option<PointCode>,
+    /// The routing context to ask with, if the card or an STP wants one
+    #[arg(long, value_name = "N")]
+    routing_context: Option<u32>,
+    /// Have the card say how it would decide an SS7 message; this goes to its gRPC port
+    #[arg(long)]
+    pub explain: bool,
 }
 
 pub(in crate::cli) enum Subject<'a> {
@@ -57,6 +76,7 @@ impl Protocol {
             Self::Enum => 53,
             Self::Sip => net::SIP_PORT,
             Self::Eir5g => 80,
+            _ if Operation::from_word(self.word()).is_some() => net::M3UA_PORT,
             _ => net::DIAMETER_PORT,
         }
     }
@@ -103,7 +123,52 @@ impl Over {
         asked.with_context(|| format!("asking {card} over {}", self.over))
     }
 
+    /// `None` unless the protocol is one of SS7's, and has a question about such a subject.
+    fn ss7_question(&self, subject: &Subject) -> Option<Vec<u8>> {
+        let (operation, plain) =
+            (Operation::from_word(self.over.word())?, subject.text().trim_start_matches('+'));
+        match (operation, subject) {
+            (Operation::CheckImei, Subject::Handset(_, imsi)) => {
+                Some(operation.question(plain, *imsi))
+            }
+            (Operation::UpdateLocation, Subject::Who(Of::Imsi(_))) => {
+                Some(operation.question(plain, None))
+            }
+            (Operation::CheckImei | Operation::UpdateLocation, _) => None,
+            (_, subject) => matches!(subject, Subject::Who(Of::Msisdn(_)))
+                .then(|| operation.question(plain, None)),
+        }
+    }
+
+    /// The steps of the card's decision, and what it would send.
+    pub async fn explained(
+        &self,
+        card: Channel,
+        subject: &Subject<'_>,
+    ) -> anyhow::Result<(Vec<String>, Facts)> {
+        subject.check()?;
+        let sccp = self
+            .ss7_question(subject)
+            .context("--explain needs --over with an SS7 question about that")?;
+        let said = Ss7ExplainerClient::new(card).explain(Ss7Message { sccp: sccp.into() }).await;
+        let said = said
+            .map_err(describe)
+            .context("--explain needs a card with --lookup-port and --point-code")?;
+        let said = said.into_inner();
+        Ok((said.steps, asker::in_words(&said.sccp, said.relayed_to)?))
+    }
+
     async fn exchange(&self, card: &Address, subject: &Subject<'_>) -> anyhow::Result<Facts> {
+        if let Some(question) = self.ss7_question(subject) {
+            let way = Way {
+                address: card,
+                transport: self.transport.unwrap_or(Transport::Sctp),
+                point_code: self.point_code.context("give the card's --point-code")?,
+                own_point_code: self.from_point_code.unwrap_or(PointCode::LAST),
+                context: self.routing_context,
+            };
+            return way.ask(&question).await;
+        }
         let interface = Interface::from_word(self.over.word());
         match (self.over, interface, subject) {
             (Protocol::Enum, _, Subject::Who(Of::Msisdn(dn))) => {

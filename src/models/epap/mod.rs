@@ -13,6 +13,7 @@
 mod catalog;
 mod code;
 mod command;
+pub(super) mod directions;
 pub(super) mod files;
 pub(super) mod lookup;
 mod query;
@@ -33,6 +34,7 @@ pub(super) use catalog::{
 };
 pub(crate) use records::Kind;
 pub(super) use records::attached;
+pub(crate) use records::{DigitAction, RoutingIndicator};
 
 pub(super) struct Epap;
 

@@ -132,6 +132,17 @@ pub(crate) struct Entity {
     pub translation: Translation,
 }
 
+impl Translation {
+    /// `None` unless it is of 14 bits.
+    pub fn itu_point_code(&self) -> Option<u16> {
+        match (self.pctype, &self.pc.as_ref()?.fields[..]) {
+            (PcType::Intl, [zone, area, point]) => Some(zone << 11 | area << 3 | point),
+            (PcType::Natl, [number]) => Some(*number),
+            _ => None,
+        }
+    }
+}
+
 impl Record for Entity {
     const TABLE: Table = Kind::Entity.table();
     type Key = EntityKey;

@@ -24,15 +24,14 @@ fn schemathesis_finds_nothing() {
 fn a_generated_client_provisions() {
     let node = Node::started();
     let mut generate = python_tool("openapi-python-client");
-    generate.args([
-        "generate",
-        "--fail-on-warning",
-        "--meta",
-        "none",
-        "--url",
-        &node.url("/v1/openapi.json"),
-    ]);
-    run(generate.args(["--output-path", "pdba_client"]).current_dir(node.path("")), b"").ok();
+    generate.args(["generate", "--meta", "none", "--url", &node.url("/v1/openapi.json")]);
+    let made = run(generate.args(["--output-path", "pdba_client"]).current_dir(node.path("")), b"");
+    // It sends no XML, and so makes that one call in JSON only.
+    let warnings = ["WARNING", "Unsupported content type application/xml"];
+    assert!(
+        made.success && warnings.map(|it| made.stderr.matches(it).count()) == [1, 1],
+        "{made:?}"
+    );
     let mut python = python_tool("python");
     python
         .args([&repository("tests/samples/http/client.py"), &node.url("")])

@@ -56,7 +56,9 @@ pub(super) fn a_bad_request_gets_its_own_error_and_the_connection_goes_on() {
         (vec![good.clone(), avp(293, "Card.Example.net")], 2001, 0),
     ];
     for (avps, result, failed) in cases {
-        let answer = peer.ask(S13, 324, &avps);
+        let request = peer.request(S13, 324, &avps);
+        peer.send(&request);
+        let answer = peer.receive().unwrap();
         assert_eq!(
             (answer.result(), answer.all(279).first().map_or(0, |it| word(it))),
             (result, failed)

@@ -100,7 +100,7 @@ pub(super) fn an_update_needs_the_next_sequence_number_whoever_wrote_last() {
         [0, 2, 1, 1, 2].map(|it| write(&mut peer, PROFILE, it, &profile("gold"))),
         [-5105, -5105, 2001, -5105, 2001]
     );
-    assert!(node.cli(&["profile", "IMSI:001010000000001"]).ok().contains("gold"));
+    assert!(node.cli(&["profile", "IMSI=001010000000001"]).ok().contains("gold"));
     assert!(node.cli(&["log"]).ok().contains("pcrf.example.net"));
     change(&node, "PATCH", r#"{"Tier": "tin"}"#);
     assert_eq!(write(&mut peer, PROFILE, 3, &profile("gold")), -5105);
