@@ -77,12 +77,13 @@ lint:
 	flake8 --max-line-length 100 tests
 	cd console && npm ci --silent && npm run --silent check
 
-# PARTS may name some of: limits requests import cards enum failover models sites witness sync
+# PARTS may name some of: limits requests import cards enum failover signalling models sites witness sync
 # card-memory card-import 1m 10m 100m 800m, and release to measure the last release beside those sizes.
 # It measures the guided build, unless PDBA names a binary.
 bench:
 	scripts/install-prerequisites etcd:etcd-server redis-server:redis-server pg_ctlcluster:postgresql \
-	  knotd:knot dnsperf:dnsperf h2load:nghttp2-client
+	  knotd:knot dnsperf:dnsperf h2load:nghttp2-client kamailio:kamailio ip:iproute2 \
+	  freeDiameterd:freediameterd /usr/lib/freeDiameter/acl_wl.fdx:freediameter-extensions
 	program=$(or $(PDBA),$$(scripts/build-guided)) && install -D "$$program" target/bench/pdba
 	$(CARGO) build --locked --release --features compare --bin compare
 	install target/release/compare target/bench

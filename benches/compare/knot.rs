@@ -63,25 +63,17 @@ fn record_of(server: usize, dn: u64) -> Option<RData> {
     Some(Message::from_vec(&reply[..length]).ok()?.answers.pop()?.data)
 }
 
-/// In the kernel too.
-fn cpu_seconds(server: &Running) -> Result<f64> {
-    let figures = fs::read_to_string(format!("/proc/{}/stat", server.0.id()))?;
-    let figures = figures.rsplit_once(')').context("the process has ended")?.1.split_whitespace();
-    let ticks: f64 = figures.skip(11).take(2).map(str::parse::<f64>).sum::<Result<_, _>>()?;
-    Ok(ticks / rustix::param::clock_ticks_per_second() as f64)
-}
-
 /// The answers for a second of the server's CPU, and for a second.
 fn load((at, server): &(usize, Running), queries: &Path) -> Result<[f64; 2]> {
     let args = format!("-s {} -p {PORT} -c {CLIENTS} -l {SECONDS} -d", host(*at));
-    let (before, said) = (cpu_seconds(server)?, output(command("dnsperf", &args).arg(queries))?);
+    let (before, said) = (server.cpu_seconds()?, output(command("dnsperf", &args).arg(queries))?);
     let figure = |label: &str| {
         let figure = said.split_once(label).and_then(|(_, rest)| rest.split_whitespace().next());
         anyhow::Ok(figure.with_context(|| format!("dnsperf has said {said}"))?.parse::<f64>()?)
     };
     let answers = figure("NOERROR")?;
     ensure!(answers == figure("Queries completed:")?, "some queries have failed: {said}");
-    Ok([answers / (cpu_seconds(server)? - before), figure("Queries per second:")?])
+    Ok([answers / (server.cpu_seconds()? - before), figure("Queries per second:")?])
 }
 
 pub fn run() -> Result<Vec<Comparison>> {

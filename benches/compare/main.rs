@@ -3,6 +3,9 @@
 //! Arguments choose parts. It prints the tables of `docs/reference/performance.md`, and draws its chart.
 
 mod card;
+#[path = "../../tests/pdba/harness/diameter.rs"]
+#[expect(dead_code, reason = "the tests use the rest")]
+mod diameter;
 mod etcd;
 mod knot;
 mod limits;
@@ -16,7 +19,11 @@ mod process;
 mod redis;
 mod report;
 mod scale;
+mod signalling;
 mod sites;
+#[path = "../../tests/pdba/harness/ss7.rs"]
+#[expect(dead_code, reason = "the tests use the rest")]
+mod ss7;
 mod sync;
 #[path = "../../src/bench/tally.rs"]
 mod tally;
@@ -49,7 +56,7 @@ fn main() -> Result<()> {
             .map(|(name, _)| name)
             .into_iter()
             .chain(["models", "sites", "witness", "sync", "card-memory", "card-import"])
-            .chain(["limits", "release"])
+            .chain(["signalling", "limits", "release"])
             .chain(SIZES.map(|(name, _)| name)),
     );
     let asked = Vec::from_iter(std::env::args().skip(1));
@@ -77,6 +84,9 @@ fn main() -> Result<()> {
     }
     if is_wanted("models") {
         process::noting_theft(models::run)?;
+    }
+    if is_wanted("signalling") {
+        process::noting_theft(signalling::run)?;
     }
     if is_wanted("witness") {
         process::noting_theft(sites::failovers)?;

@@ -44,6 +44,20 @@ impl Running {
         _ = (self.0.kill(), self.0.wait());
     }
 
+    /// In the kernel too, and with that of its children.
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let (own, mut ticks) = (self.0.id().to_string(), 0.0);
+        for entry in std::fs::read_dir("/proc")?.flatten() {
+            let figures = std::fs::read_to_string(entry.path().join("stat")).unwrap_or_default();
+            let figures =
+                Vec::from_iter(figures.rsplit(')').take(1).flat_map(str::split_whitespace));
+            if entry.file_name() == *own || figures.get(1) == Some(&&*own) {
+                ticks += figures[11].parse::<f64>()? + figures[12].parse::<f64>()?;
+            }
+        }
+        Ok(ticks / rustix::param::clock_ticks_per_second() as f64)
+    }
+
     /// `VmRSS` for now, or `VmHWM` for the peak.
     pub fn memory_bytes(&self, field: &str) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;

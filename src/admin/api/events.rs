@@ -55,7 +55,7 @@ impl Call {
     pub(super) fn last_level(&self, asked: Option<Level>) -> Result<Option<Level>> {
         let Some(id) = &self.head.last_event_id else { return Ok(asked) };
         let malformed = |_| Problem::new(400, "it is not a level").in_field("Last-Event-ID");
-        serde_json::from_str(id).map_err(malformed)
+        serde_json::from_str(id).map(Some).map_err(malformed)
     }
 
     /// Returns once the caller might no longer be let in.

@@ -160,7 +160,10 @@ impl<T: JsonSchema> Output for Events<T> {
 
     fn content(schemas: &mut SchemaGenerator) -> Value {
         let data = schemas.subschema_for::<T>();
-        json!({ "text/event-stream": { "schema": { "type": "string" }, "x-data": data } })
+        let text = json!({ "type": "string" });
+        let event =
+            json!({ "type": "object", "properties": { "id": text, "event": text, "data": text } });
+        json!({ "text/event-stream": { "schema": event, "x-data": data } })
     }
 }
 

@@ -72,6 +72,7 @@ pub(super) mod avp {
     pub const OVERLOAD_FEATURES: Code = Code(621, 0);
 
     pub const PUBLIC_IDENTITY: Code = Code(601, THREE_GPP);
+    pub const CX_USER_DATA: Code = Code(606, THREE_GPP);
     pub const SUPPORTED_FEATURES: Code = Code(628, THREE_GPP);
     pub const USER_IDENTITY: Code = Code(700, THREE_GPP);
     pub const MSISDN: Code = Code(701, THREE_GPP);

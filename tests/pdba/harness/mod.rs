@@ -13,6 +13,7 @@ mod peer;
 mod power;
 mod proxy;
 mod sds;
+pub mod ss7;
 
 use std::io::Write;
 use std::net::Ipv4Addr;

@@ -1,10 +1,12 @@
 //! Cards as a network asks them.
 
+mod agreement;
 mod diameter;
 mod interop;
 mod lookups;
 mod nrf;
 mod sip;
+mod ss7;
 mod tshark;
 mod vectors;
 

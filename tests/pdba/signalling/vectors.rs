@@ -1,5 +1,6 @@
 //! The worked messages in `tests/samples/signalling/vectors.txt`, and the data that they assume.
 
+use crate::harness::ss7::octets;
 use crate::harness::{Card, Node};
 
 const EPAP: &str = "\
@@ -66,11 +67,6 @@ pub fn loaded(flags: &str, config: &str) -> (Node, Card) {
     let card = card_of(&node, "east 0001", flags, config);
     node.has_cards_in_step(1);
     (node, card)
-}
-
-pub fn octets(hex: &str) -> Vec<u8> {
-    let hex = hex.replace(' ', "");
-    (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect()
 }
 
 /// Each with its title, its question and a valid reply.

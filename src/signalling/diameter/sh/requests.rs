@@ -118,7 +118,15 @@ impl Request {
         let asks = match command {
             command::USER_DATA => Asks::Read(indications(request)?),
             command::PROFILE_UPDATE => {
-                Asks::Update(data::read(avps.only(&[avp::USER_DATA])?.data)?)
+                {
+                    // Some stacks give it the code that it has in Cx.
+                    let of_cx = || {
+                        avps.get(avp::CX_USER_DATA).filter(|_| avps.get(avp::USER_DATA).is_none())
+                    };
+                    Asks::Update(data::read(
+                        of_cx().map_or_else(|| avps.only(&[avp::USER_DATA]), Ok)?.data,
+                    )?)
+                }
             }
             _ if flag(avp::SUBS_REQ_TYPE)?
                 .ok_or_else(|| Fault::missing(&[avp::SUBS_REQ_TYPE]))? =>

@@ -48,13 +48,13 @@ fn python_diameter_checks_a_handset_is_redirected_and_uses_sh() {
 fn freediameter_relays_to_a_card_and_follows_its_redirect() {
     let (node, card) = loaded("--diameter-route redirect --allow 198.51.100.7", "");
     run(program("ip").args(["address", "add", "198.51.100.7/32", "dev", "lo"]), b"").ok();
-    let holder = ["certs", "certs", "--node", "relay.example.net"];
+    let holder = ["certs", "certs", "--node", "relay=relay.example.net"];
     run(crate::harness::pdba().args(holder).current_dir(node.path("")), b"").ok();
     let page = fs::read_to_string(repository("docs/look-ups/diameter.md")).unwrap();
     let example =
         page.lines().filter(|it| it.starts_with("ConnectPeer") || it.starts_with("LoadExtension"));
     let example = Vec::from_iter(example).join("\n").replace("192.0.2.20", &card.ip.to_string());
-    let own = "certs/node-relay.example.net";
+    let own = "certs/node-relay";
     let config = format!(
         "Identity = \"relay.example.net\"; Realm = \"relay.example\"; Port = 3869; SecPort = 0; No_SCTP; No_IPv6;\n\
          ListenOn = \"198.51.100.7\"; TLS_Cred = \"{own}/cert.pem\", \"{own}/key.pem\"; TLS_CA = \"{own}/ca.pem\";\n\

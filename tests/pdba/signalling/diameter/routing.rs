@@ -2,7 +2,7 @@
 
 use super::{CX, GX, SH, loaded, open};
 use crate::harness::diameter::{S6A, avp, number};
-use crate::signalling::vectors::octets;
+use crate::harness::ss7::octets;
 
 fn subscription(kind: u32, data: &str) -> Vec<u8> {
     avp(443, [number(450, kind), avp(444, data)].concat())

@@ -3,8 +3,8 @@
 use super::{PORT, SH, open};
 use crate::harness::diameter::{Diameter, Message, avp, number};
 use crate::harness::http::request;
+use crate::harness::ss7::octets;
 use crate::harness::{Cluster, Node, eventually, pdba, run};
-use crate::signalling::vectors::octets;
 
 const PROFILE: &str = "CamiantUserData";
 const QUOTA: &str = "CamiantQuotaData";
