@@ -97,10 +97,8 @@ impl<'a> Uri<'a> {
             };
         } else if number.starts_with('0') || number.is_empty() {
             return None;
-        } else if let Some(context) = parameter(self.user, "phone-context").map(plain)
-            && let Some(prefix) = context.strip_prefix('+')
-        {
-            number = format!("{prefix}{number}").into();
+        } else if let Some(context) = parameter(self.user, "phone-context").map(plain) {
+            number = format!("{}{number}", context.strip_prefix('+')?).into();
         }
         is_decimal(&number).then_some(number)
     }
@@ -123,7 +121,15 @@ mod tests {
         ] {
             assert_eq!(number(text).as_deref(), Some("447700900123"), "{text}");
         }
-        for text in ["sip:ann@a", "sip:a", "tel:+", "tel:++4", "tel:07700900123", "mailto:44@a"] {
+        for text in [
+            "sip:ann@a",
+            "sip:a",
+            "tel:+",
+            "tel:++4",
+            "tel:07700900123",
+            "tel:7700900123;phone-context=a.example",
+            "mailto:44@a",
+        ] {
             assert_eq!(number(text), None, "{text}");
         }
     }

@@ -119,7 +119,12 @@ impl Over {
     pub async fn ask(&self, card: &Address, subject: &Subject<'_>) -> anyhow::Result<Facts> {
         subject.check()?;
         let asked = tokio::time::timeout(PATIENCE, self.exchange(card, subject)).await;
-        let asked = asked.unwrap_or_else(|_| Err(anyhow::anyhow!("it does not answer")));
+        let asked = asked.unwrap_or_else(|_| {
+            let hint = self
+                .point_code
+                .map_or("", |_| "; it has another --point-code, or has relayed the question");
+            Err(anyhow::anyhow!("it does not answer{hint}"))
+        });
         asked.with_context(|| format!("asking {card} over {}", self.over))
     }
 
@@ -149,7 +154,7 @@ impl Over {
         subject.check()?;
         let sccp = self
             .ss7_question(subject)
-            .context("--explain needs --over with an SS7 question about that")?;
+            .context("--explain needs --over sri, sri-sm, ati, inap or cap for a DN, update-location for an IMSI, or check-imei")?;
         let said = Ss7ExplainerClient::new(card).explain(Ss7Message { sccp: sccp.into() }).await;
         let said = said
             .map_err(describe)
@@ -160,6 +165,7 @@ impl Over {
 
     async fn exchange(&self, card: &Address, subject: &Subject<'_>) -> anyhow::Result<Facts> {
         if let Some(question) = self.ss7_question(subject) {
+            ensure!(self.transport != Some(Transport::Tls), "M3UA runs over sctp or tcp");
             let way = Way {
                 address: card,
                 transport: self.transport.unwrap_or(Transport::Sctp),

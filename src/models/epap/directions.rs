@@ -99,6 +99,13 @@ impl fmt::Display for Target {
             f,
             "{} {}: digits {digits}, pctype {pctype}, pc {pc}, ri {ri}, da {da}",
             key.kind, key.id
-        )
+        )?;
+        let Translation { ssn, ntt, nnp, nnai, ccgt, srfimsi, .. } = *translation;
+        let numbers = [("ssn", ssn), ("ntt", ntt), ("nnp", nnp), ("nnai", nnai)];
+        numbers
+            .iter()
+            .try_for_each(|(label, it)| it.map_or(Ok(()), |it| write!(f, ", {label} {it}")))?;
+        srfimsi.map_or(Ok(()), |imsi| write!(f, ", srfimsi {imsi}"))?;
+        f.write_str(if ccgt { ", ccgt yes" } else { "" })
     }
 }

@@ -23,7 +23,7 @@ impl Capabilities {
     /// Fails unless it has one of `ours`.
     pub fn read(message: Message, ours: &[u32], is_secure: bool) -> Result<Self> {
         let avps = message.avps();
-        let name = |code| avps.only(&[code])?.checked_name();
+        let name = |code| avps.only(code)?.checked_name();
         let (host, realm) = (name(avp::ORIGIN_HOST)?, name(avp::ORIGIN_REALM)?);
         let ids = avps.chain(avps.every(avp::VENDOR_APPLICATION).flat_map(Avp::members));
         let ids = ids

@@ -84,6 +84,7 @@ pub(super) mod avp {
     pub const SEND_DATA_INDICATION: Code = Code(710, THREE_GPP);
     pub const TERMINAL_INFORMATION: Code = Code(1401, THREE_GPP);
     pub const IMEI: Code = Code(1402, THREE_GPP);
+    pub const SOFTWARE_VERSION: Code = Code(1403, THREE_GPP);
     pub const EQUIPMENT_STATUS: Code = Code(1445, THREE_GPP);
     pub const MEID: Code = Code(1471, THREE_GPP);
     pub const USER_IDENTIFIER: Code = Code(3102, THREE_GPP);

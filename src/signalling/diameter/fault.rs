@@ -44,18 +44,22 @@ impl Outcome {
         Fault { failed: avp.whole.into(), ..self.because(why) }
     }
 
-    /// The AVP is shown with zeros for its value, inside those before it in `path`.
-    fn showing(self, path: &[Code], what: &str) -> Fault {
-        fn show(writer: &mut Writer, path: &[Code]) {
-            match path {
-                [] => {}
-                [last] => _ = writer.number(*last, 0),
-                [first, rest @ ..] => _ = writer.group(*first, |members| show(members, rest)),
+    /// The AVP is shown with a value that is well formed, and says nothing.
+    fn showing(self, code: Code, what: &str) -> Fault {
+        fn show(writer: &mut Writer, code: Code) {
+            let mut holding = |member| _ = writer.group(code, |members| show(members, member));
+            match code {
+                avp::TERMINAL_INFORMATION => holding(avp::IMEI),
+                avp::USER_IDENTITY => holding(avp::PUBLIC_IDENTITY),
+                avp::USER_IDENTIFIER => holding(avp::USER_NAME),
+                avp::SUBSCRIPTION_ID => holding(avp::SUBSCRIPTION_ID_TYPE),
+                avp::VENDOR_APPLICATION | avp::SUPPORTED_FEATURES => holding(avp::VENDOR_ID),
+                avp::USER_NAME | avp::IMEI => _ = writer.put(code, "00000000000000"),
+                _ => _ = writer.number(code, 0),
             }
         }
-        let number = path.first().map_or(0, |code| code.0);
-        let mut fault = self.because(format_args!("AVP {number} {what}"));
-        show(&mut Writer(&mut fault.failed), path);
+        let mut fault = self.because(format_args!("AVP {} {what}", code.0));
+        show(&mut Writer(&mut fault.failed), code);
         fault
     }
 
@@ -81,24 +85,27 @@ impl From<NoAnswer> for Fault {
 }
 
 impl Fault {
-    /// `path` is the AVP, and for a group, a member that it would have.
-    pub fn missing(path: &[Code]) -> Self {
-        Outcome::MISSING_AVP.showing(path, "is missing, or lacks a member")
+    pub fn missing(code: Code) -> Self {
+        Outcome::MISSING_AVP.showing(code, "is missing")
     }
 }
 
 impl<'a> Avps<'a> {
     pub(super) fn checked(self) -> Result<Self> {
-        let false_length =
-            |code| Outcome::INVALID_AVP_LENGTH.showing(&[code], "has a false length");
+        let false_length = |code| Outcome::INVALID_AVP_LENGTH.showing(code, "has a false length");
         self.broken().map_or(Ok(self), |code| Err(false_length(code)))
     }
 
-    /// The one AVP that `path` starts with.
-    pub(super) fn only(self, path: &[Code]) -> Result<Avp<'a>> {
-        let mut all = self.every(path[0]);
+    /// Fails for one that has the M flag, and is not `known`.
+    pub(super) fn check_known(mut self, known: impl Fn(Code) -> bool) -> Result<()> {
+        let unknown = self.find(|it| it.is_mandatory && !known(it.code));
+        unknown.map_or(Ok(()), |it| Err(Outcome::AVP_UNSUPPORTED.blaming(it, "it has the M flag")))
+    }
+
+    pub(super) fn only(self, code: Code) -> Result<Avp<'a>> {
+        let mut all = self.every(code);
         match (all.next(), all.next()) {
-            (None, _) => Err(Fault::missing(path)),
+            (None, _) => Err(Fault::missing(code)),
             (Some(only), None) => Ok(only),
             (_, Some(second)) => Err(Outcome::AVP_REPEATED.blaming(second, "it may be given once")),
         }
@@ -115,7 +122,7 @@ impl<'a> Avp<'a> {
     }
 
     pub(super) fn checked_number(self) -> Result<u32> {
-        let false_length = || Outcome::INVALID_AVP_LENGTH.showing(&[self.code], "is not 4 octets");
+        let false_length = || Outcome::INVALID_AVP_LENGTH.showing(self.code, "is not 4 octets");
         self.number().ok_or_else(false_length)
     }
 
@@ -141,11 +148,8 @@ impl Message<'_> {
 
     /// For a request that is served here, which may have the AVPs that are `known` besides the usual.
     pub(super) fn check_avps(self, known: impl Fn(Code) -> bool) -> Result<()> {
-        let is_unknown = |it: &Avp| it.is_mandatory && !USUAL.contains(&it.code) && !known(it.code);
-        if let Some(unknown) = self.avps().find(is_unknown) {
-            return Err(Outcome::AVP_UNSUPPORTED.blaming(unknown, "it has the M flag"));
-        }
+        self.avps().check_known(|code| USUAL.contains(&code) || known(code))?;
         let needed = [avp::SESSION_ID, avp::ORIGIN_HOST, avp::ORIGIN_REALM, avp::DESTINATION_REALM];
-        needed.iter().try_for_each(|code| self.avps().only(&[*code]).map(drop))
+        needed.iter().try_for_each(|code| self.avps().only(*code).map(drop))
     }
 }

@@ -43,14 +43,13 @@ impl Kind {
 }
 
 impl Source {
-    /// Its AVP, and for a group, a usual member.
-    fn path(self) -> &'static [Code] {
+    fn code(self) -> Code {
         match self {
-            Self::PublicIdentity => &[avp::PUBLIC_IDENTITY],
-            Self::UserName => &[avp::USER_NAME],
-            Self::UserIdentity => &[avp::USER_IDENTITY, avp::PUBLIC_IDENTITY],
-            Self::SubscriptionId => &[avp::SUBSCRIPTION_ID, avp::SUBSCRIPTION_ID_TYPE],
-            Self::UserIdentifier => &[avp::USER_IDENTIFIER, avp::USER_NAME],
+            Self::PublicIdentity => avp::PUBLIC_IDENTITY,
+            Self::UserName => avp::USER_NAME,
+            Self::UserIdentity => avp::USER_IDENTITY,
+            Self::SubscriptionId => avp::SUBSCRIPTION_ID,
+            Self::UserIdentifier => avp::USER_IDENTIFIER,
         }
     }
 }
@@ -58,7 +57,7 @@ impl Source {
 /// In the order of `sources`, and then of the request. There is at least one.
 pub(super) fn of(request: Message, sources: &[Source]) -> Result<Vec<Of>> {
     let (mut found, mut first) = (Vec::new(), None);
-    for avp in sources.iter().flat_map(|source| request.avps().every(source.path()[0])) {
+    for avp in sources.iter().flat_map(|source| request.avps().every(source.code())) {
         first.get_or_insert(avp);
         match avp.code {
             avp::USER_IDENTITY | avp::USER_IDENTIFIER => {
@@ -69,7 +68,7 @@ pub(super) fn of(request: Message, sources: &[Source]) -> Result<Vec<Of>> {
         }
     }
     match first {
-        None => Err(Fault::missing(sources.first().map_or(&[], |source| source.path()))),
+        None => Err(Fault::missing(sources.first().map_or(avp::USER_NAME, |source| source.code()))),
         Some(avp) if found.is_empty() => Err(avp.invalid("it names no subscriber")),
         Some(_) => Ok(found),
     }
@@ -87,8 +86,8 @@ fn read(avp: Avp, found: &mut Vec<Of>) {
 
 fn read_subscription(group: Avp, found: &mut Vec<Of>) -> Result<()> {
     let members = group.members().checked()?;
-    let kind = members.only(&[avp::SUBSCRIPTION_ID_TYPE])?.checked_number()?;
-    let text = members.only(&[avp::SUBSCRIPTION_ID_DATA])?.text().unwrap_or_default();
+    let kind = members.only(avp::SUBSCRIPTION_ID_TYPE)?.checked_number()?;
+    let text = members.only(avp::SUBSCRIPTION_ID_DATA)?.text().unwrap_or_default();
     match kind {
         0 => found.extend(number(text.strip_prefix('+').unwrap_or(text)).map(Of::Msisdn)),
         1 => found.extend(number(text).map(Of::Imsi)),

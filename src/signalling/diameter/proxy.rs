@@ -59,10 +59,10 @@ impl Stack {
     /// Gives it to the best peer that has not had it, or else back.
     fn send_on(&self, mut pending: Pending) -> std::result::Result<(), (Pending, Outcome)> {
         let mut outcome = Outcome::UNABLE_TO_DELIVER;
-        while let Waiter::Peer { from, tried, .. } = &mut pending.waiter
+        while let Waiter::Peer { tried, .. } = &mut pending.waiter
             && tried.len() < TRIES_MAX
             && let Some(request) = Message::new(&pending.request)
-            && let Some(peer) = self.next_hop(request, from, tried)
+            && let Some(peer) = self.next_hop(request, tried)
         {
             tried.push(peer.id);
             let host = request.text(avp::DESTINATION_HOST);
@@ -79,9 +79,11 @@ impl Stack {
     }
 
     /// A host's requests never go to just any server of its realm, which would not know the subscriber.
-    fn next_hop(&self, request: Message, from: &Peer, tried: &[u64]) -> Option<Arc<Peer>> {
+    fn next_hop(&self, request: Message, tried: &[u64]) -> Option<Arc<Peer>> {
+        // The last of these is the peer that it has come from.
+        let passed = Vec::from_iter(request.avps().every(avp::ROUTE_RECORD));
         let is_allowed = |peer: &Peer| {
-            peer.told.host != from.told.host
+            !passed.iter().any(|it| it.data.eq_ignore_ascii_case(peer.told.host.as_bytes()))
                 && !tried.contains(&peer.id)
                 && peer.told.carries(request.header.application)
         };
@@ -96,13 +98,9 @@ impl Stack {
         }
         let realm = request.text(avp::DESTINATION_REALM)?;
         let is_in_realm = |peer: &Peer| peer.told.realm.eq_ignore_ascii_case(realm);
-        let has_passed = |peer: &Peer| {
-            let mut passed = request.avps().every(avp::ROUTE_RECORD);
-            passed.any(|it| it.data.eq_ignore_ascii_case(peer.told.host.as_bytes()))
-        };
-        let leads_there = |peer: &Peer| match peer.told.is_relay() {
-            true => !has_passed(peer),
-            false => host.is_none() && is_in_realm(peer) && !peer.is_client.load(Ordering::Relaxed),
+        let leads_there = |peer: &Peer| {
+            let is_server = is_in_realm(peer) && !peer.is_client.load(Ordering::Relaxed);
+            peer.told.is_relay() || (host.is_none() && is_server)
         };
         // A session stays with one server for as long as that is there, whichever card it goes through.
         let session = request.get(avp::SESSION_ID).map_or(0, |it| xxh3_64_with_seed(it.data, 0));

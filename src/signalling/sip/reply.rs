@@ -151,7 +151,9 @@ impl Sip {
         let mut plain = |status, headers| {
             request.respond(status, source, out).inspect(|_| write([headers], out))
         };
-        let (status, headers) = match (request.flaw, request.method, Uri::parse(request.uri)) {
+        // With no TLS, the card cannot keep what `sips:` promises.
+        let uri = Uri::parse(request.uri).filter(|_| request.uri.as_bytes()[3] == b':');
+        let (status, headers) = match (request.flaw, request.method, uri) {
             (Some(status), ..) => (status, ""),
             (_, "OPTIONS", _) => {
                 return plain(if card.answers() { "200 OK" } else { UNAVAILABLE }, ALLOW);
@@ -188,5 +190,9 @@ fn dn(digits: &str) -> Option<u64> {
 
 /// It may go into a Contact.
 fn is_host(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._:[]".contains(&it))
+    let is_plain = text.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._:[]".contains(&it));
+    let after_address =
+        text.strip_prefix('[').and_then(|it| it.split_once(']')).map_or(text, |it| it.1);
+    let port = after_address.split_once(':').map_or("0", |it| it.1);
+    is_plain && !text.is_empty() && port.parse::<u16>().is_ok()
 }

@@ -230,6 +230,10 @@ impl Config {
                 "the link {name} needs either connect or from"
             );
         }
+        ensure!(
+            self.default_route.is_none_or(|it| it.translation_type != 0),
+            "the default route needs a translation-type that no question has, and 0 is the usual one"
+        );
         let Self { numbers, gport, inp, .. } = self;
         let needs_country = numbers.network_code.is_some() || numbers.home_rn_form != Form::RnDn;
         ensure!(numbers.country_code.is_some() || !needs_country, "[numbers] needs a country-code");

@@ -55,9 +55,14 @@ pub(super) fn read_address(field: Element) -> Option<(u8, String)> {
     Some((nature, from_tbcd(digits)))
 }
 
+/// An f would be taken for the end.
+fn fits(digits: &str, most: usize) -> bool {
+    digits.len() <= most && !digits.contains(['f', 'F'])
+}
+
 /// `kind` is MAP's own number for a nature. `None` if the digits do not fit.
 pub(super) fn address(kind: u8, digits: &str) -> Option<Vec<u8>> {
-    (digits.len() <= ADDRESS_DIGITS_MAX).then(|| [vec![0x81 | kind << 4], to_tbcd(digits)].concat())
+    fits(digits, ADDRESS_DIGITS_MAX).then(|| [vec![0x81 | kind << 4], to_tbcd(digits)].concat())
 }
 
 /// The number that an SRI of either kind, or an ATI, asks about.
@@ -133,6 +138,6 @@ pub(super) fn portability_info(
         optional(0x82, msisdn.and_then(|it| address(1, it))),
         optional(0x83, status.map(|it| [it])),
     ];
-    let fits = rn.is_none_or(|rn| rn.len() <= ROUTING_NUMBER_DIGITS_MAX);
-    fits.then(|| nest(&[SEQUENCE, SEQUENCE, 0xa8], &fields.concat()))
+    rn.is_none_or(|rn| fits(rn, ROUTING_NUMBER_DIGITS_MAX))
+        .then(|| nest(&[SEQUENCE, SEQUENCE, 0xa8], &fields.concat()))
 }

@@ -172,6 +172,20 @@ impl Address {
     }
 }
 
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoTranslation => "there is no route for it",
+            Self::SubsystemFailure => "the card has no copy that it can trust",
+            Self::Unequipped => "its subsystem is not served",
+            Self::NetworkFailure | Self::Congestion => "no link can take it",
+            Self::LocalError => "it would be too long",
+            Self::CannotReassemble => "it is a segment",
+            Self::HopCounter => "it would loop, or go to the card's own point code",
+        })
+    }
+}
+
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         if let Some(title) = &self.title {

@@ -78,6 +78,8 @@ fn ask_everything() -> Vec<Vec<u8>> {
         (invite("sip:bob@example.net"), 404, ""),
         (invite("sip:07700900123@example.net"), 404, ""),
         (invite("sip:+4477009001234567@example.net"), 404, ""),
+        (invite("sips:+447700900123@example.net"), 416, ""),
+        (invite("sip:+447700900123@fc00::1"), 400, ""),
         (invite("mailto:a@example.net"), 416, ""),
         (invite("sip:+447700900123@a>b"), 400, ""),
         (invite(number).replace("Call-ID", "Call"), 400, ""),

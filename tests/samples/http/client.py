@@ -24,7 +24,8 @@ def main(url: str, token: str) -> None:
         assert isinstance(reply, wanted), reply
     assert get_dn.sync(DN, client=client, min_level=2).pt == "1"
 
-    other = models.Operation.from_dict({"op": "put", "kind": "dn", "key": "447700900124"})
+    operation = {"op": "put", "kind": "dn", "key": "447700900124", "fields": {"rn": "7002"}}
+    other = models.Operation.from_dict(operation)
     for _ in range(2):
         assert transact.sync(client=client, body=[other], idempotency_key="order-1").level == 3
     assert [it.dn for it in list_dn.sync(client=client, limit=1).records] == [DN]

@@ -133,9 +133,9 @@ pub(crate) struct Entity {
 }
 
 impl Translation {
-    /// `None` unless it is of 14 bits.
+    /// `None` unless it is of 14 bits. A spare one is in another network, where its number means another node.
     pub fn itu_point_code(&self) -> Option<u16> {
-        match (self.pctype, &self.pc.as_ref()?.fields[..]) {
+        match (self.pctype, &self.pc.as_ref().filter(|pc| !pc.spare)?.fields[..]) {
             (PcType::Intl, [zone, area, point]) => Some(zone << 11 | area << 3 | point),
             (PcType::Natl, [number]) => Some(*number),
             _ => None,

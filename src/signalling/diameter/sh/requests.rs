@@ -94,20 +94,20 @@ impl Request {
         request.check_avps(|code| {
             code == avp::USER_NAME || matches!(code, codec::Code(600..800, 1..))
         })?;
-        let identity = avps.only(&[avp::USER_IDENTITY, avp::PUBLIC_IDENTITY]);
+        let identity = avps.only(avp::USER_IDENTITY);
         let (identity, source) = match (identity, request.get(avp::USER_NAME)) {
             (Err(_), Some(name)) if avps.get(avp::USER_IDENTITY).is_none() => {
                 (name, Source::UserName)
             }
             (identity, _) => (identity?, Source::UserIdentity),
         };
-        avps.get(avp::DATA_REFERENCE).ok_or_else(|| Fault::missing(&[avp::DATA_REFERENCE]))?;
+        avps.get(avp::DATA_REFERENCE).ok_or_else(|| Fault::missing(avp::DATA_REFERENCE))?;
         for reference in avps.every(avp::DATA_REFERENCE) {
             if reference.checked_number()? != REPOSITORY_DATA {
                 return Err(not_served.because("only repository data is kept here"));
             }
         }
-        let name = |code| avps.only(&[code])?.checked_name();
+        let name = |code| avps.only(code)?.checked_name();
         let flag = |code| {
             let read = |it: codec::Avp| match it.checked_number()? {
                 value @ 0..=1 => Ok(value == 1),
@@ -124,13 +124,11 @@ impl Request {
                         avps.get(avp::CX_USER_DATA).filter(|_| avps.get(avp::USER_DATA).is_none())
                     };
                     Asks::Update(data::read(
-                        of_cx().map_or_else(|| avps.only(&[avp::USER_DATA]), Ok)?.data,
+                        of_cx().map_or_else(|| avps.only(avp::USER_DATA), Ok)?.data,
                     )?)
                 }
             }
-            _ if flag(avp::SUBS_REQ_TYPE)?
-                .ok_or_else(|| Fault::missing(&[avp::SUBS_REQ_TYPE]))? =>
-            {
+            _ if flag(avp::SUBS_REQ_TYPE)?.ok_or_else(|| Fault::missing(avp::SUBS_REQ_TYPE))? => {
                 Asks::Unsubscribe(indications(request)?)
             }
             _ => {
@@ -264,7 +262,7 @@ fn subscribe(
 fn indications(request: Message) -> Result<Vec<String>> {
     let all = Vec::from_iter(request.avps().every(avp::SERVICE_INDICATION).take(ENTITIES_MAX + 1));
     match all.get(ENTITIES_MAX) {
-        _ if all.is_empty() => Err(Fault::missing(&[avp::SERVICE_INDICATION])),
+        _ if all.is_empty() => Err(Fault::missing(avp::SERVICE_INDICATION)),
         Some(extra) => Err(Outcome::AVP_REPEATED.blaming(*extra, "too many entities are named")),
         None => all.iter().map(|it| it.checked_text().map(Into::into)).collect(),
     }

@@ -16,6 +16,7 @@ impl Kind {
     pub const UNAVAILABLE: Self = Self(2, 1);
     pub const AVAILABLE: Self = Self(2, 2);
     pub const AUDIT: Self = Self(2, 3);
+    pub const USER_UNAVAILABLE: Self = Self(2, 5);
     pub const RESTRICTED: Self = Self(2, 6);
     pub const UP: Self = Self(3, 1);
     pub const DOWN: Self = Self(3, 2);
@@ -37,6 +38,7 @@ pub(in crate::signalling::ss7) mod tag {
     pub const STATUS: u16 = 0x000d;
     pub const AFFECTED: u16 = 0x0012;
     pub const NETWORK_APPEARANCE: u16 = 0x0200;
+    pub const CAUSE_AND_USER: u16 = 0x0204;
     pub const PROTOCOL_DATA: u16 = 0x0210;
 }
 

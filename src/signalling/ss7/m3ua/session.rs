@@ -184,9 +184,15 @@ impl Session {
                     ];
                     if is_up { Kind::AVAILABLE } else { Kind::UNAVAILABLE }.write(&parameters, out);
                 }
-                Kind::UNAVAILABLE | Kind::AVAILABLE | Kind::RESTRICTED => {
+                Kind::USER_UNAVAILABLE
+                    if !matches!(message.get(tag::CAUSE_AND_USER), Some([_, _, 0, Data::SCCP])) => {
+                }
+                Kind::UNAVAILABLE | Kind::USER_UNAVAILABLE | Kind::AVAILABLE | Kind::RESTRICTED => {
                     if let Some(route) = self.shared.routes.write().0.get_mut(&self.number) {
-                        route.mark(affected, message.kind != Kind::UNAVAILABLE);
+                        route.mark(
+                            affected,
+                            matches!(message.kind, Kind::AVAILABLE | Kind::RESTRICTED),
+                        );
                     }
                 }
                 _ => {}

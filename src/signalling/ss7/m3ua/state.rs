@@ -151,7 +151,10 @@ impl State {
             _ => Phase::Active,
         };
         match request.kind {
-            Kind::UP => Kind::UP_ACK.write(&[], out),
+            Kind::UP => {
+                Kind::UP_ACK.write(&[], out);
+                return if before == Phase::Active { Err(Error::Unexpected) } else { Ok(()) };
+            }
             Kind::DOWN => Kind::DOWN_ACK.write(&[], out),
             Kind::INACTIVE => Kind::INACTIVE_ACK.write(&[context], out),
             _ => {

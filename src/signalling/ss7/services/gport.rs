@@ -21,23 +21,7 @@ pub(super) fn decide(case: &mut Case, lookup: &Lookup) -> Decided {
     let is_call = case.is_for(SRI) && !invoke.is_some_and(map::asks_for_optimal_routing);
     let sources = [(SRI, options.sri_number), (SRI_FOR_SM, options.sri_sm_number)];
     let source = sources.iter().find(|it| case.is_for(it.0)).map_or(Source::Title, |it| it.1);
-    let of_map =
-        invoke.filter(|_| source == Source::Map || case.title().is_none()).and_then(map::msisdn);
-    let number = of_map
-        .as_ref()
-        .and_then(|(nature, digits)| case.international(Nature::of(*nature), digits));
-    let Some(number) = number.or_else(|| case.number_of_title()) else {
-        if !is_call && !case.is_local {
-            return Ok(Action::PassOn);
-        }
-        let query = case.map_query(SRI, 1)?;
-        return Ok(match of_map {
-            Some(_) => {
-                case.invalid("its number is not usable", query.error(error::UNEXPECTED_DATA_VALUE))
-            }
-            None => case.mistyped(&query),
-        });
-    };
+    let Some(number) = number(case, source, is_call)? else { return Ok(Action::PassOn) };
     let found = case.find(lookup, About::Dn, &number.digits)?;
     let is_ported_out =
         found.as_ref().is_some_and(|it| it.portability() == Some(Portability::PortedOut));
@@ -71,6 +55,30 @@ pub(super) fn decide(case: &mut Case, lookup: &Lookup) -> Decided {
         }
         _ if is_passed_on && can_leave => Ok(Action::PassOn),
         _ => Ok(case.map_query(SRI, 1)?.error(error::UNKNOWN_SUBSCRIBER)),
+    }
+}
+
+/// A call is never answered for the number of its title, if it asks about another.
+fn number(case: &mut Case, source: Source, is_call: bool) -> Decided<Option<International>> {
+    let invoke = case.invoke().filter(|_| source == Source::Map || case.title().is_none());
+    let asked = invoke.and_then(map::msisdn);
+    let number =
+        asked.as_ref().and_then(|(nature, digits)| case.international(Nature::of(*nature), digits));
+    let is_same =
+        |title: &International| asked.as_ref().is_some_and(|it| title.digits.ends_with(&it.1));
+    let of_title = |case: &mut Case| {
+        case.number_of_title().filter(|it| !is_call || invoke.is_none() || is_same(it))
+    };
+    match number.or_else(|| of_title(case)) {
+        None if is_call || case.is_local => {
+            let query = case.map_query(SRI, 1)?;
+            Err(match map::msisdn(query.invoke) {
+                Some(_) => case
+                    .invalid("its number is not usable", query.error(error::UNEXPECTED_DATA_VALUE)),
+                None => case.mistyped(&query),
+            })
+        }
+        number => Ok(number),
     }
 }
 

@@ -14,7 +14,9 @@ use super::numbers::Digits;
 use super::sccp::{Address, Cause, Message, Title, plan, ssn};
 use super::{inap, map, tcap};
 use crate::dsm::{Lookup, Outcome};
+use crate::models::DigitAction;
 use crate::signalling::equipment::Register;
+use crate::values::Keyword;
 pub(super) use case::Notes;
 use case::{Action, Case};
 use relay::Passes;
@@ -69,7 +71,7 @@ impl Point {
                 let action = self.decide(message, &called, asker, notes);
                 let done = self.carry_out(action, message, (called, calling), origin);
                 done.unwrap_or_else(|cause| {
-                    notes.add(|| format!("it cannot be delivered: {cause:?}"));
+                    notes.add(|| format!("it cannot be delivered: {cause}"));
                     returned(message, cause)
                 })
             }
@@ -88,13 +90,16 @@ impl Point {
     }
 
     fn serves(&self, number: u8) -> bool {
-        let usual = [ssn::HLR, ssn::EIR, ssn::CAP, ssn::SCF].contains(&number)
-            || ssn::INAP.contains(&number);
-        let takes = |selector: &Selector| selector.ssn.map_or(usual, |it| it == number);
-        if self.config.selectors.is_empty() {
-            usual
-        } else {
-            self.config.selectors.iter().any(takes)
+        let is_usual = |service: &Service| match service {
+            Service::GPort => [ssn::HLR, ssn::SCF].contains(&number),
+            Service::GFlex => number == ssn::HLR,
+            Service::Inp => number == ssn::CAP || ssn::INAP.contains(&number),
+            Service::Eir => number == ssn::EIR,
+        };
+        let takes = |it: &Selector| it.ssn.map_or(is_usual(&it.service), |own| own == number);
+        match &self.config.selectors[..] {
+            [] => Service::ALL.iter().any(is_usual),
+            selectors => selectors.iter().any(takes),
         }
     }
 
@@ -204,7 +209,10 @@ impl Point {
             }
             Action::PassOn if called.routes_on_ssn || self.is_own(&called) => None,
             Action::PassOn => default(called),
-            Action::Relay(target, number) => {
+            Action::Relay(target, mut number) => {
+                if target.translation.da == DigitAction::Replace {
+                    number.plan = Some(plan::E164);
+                }
                 if self.is_own(&called) {
                     called.title = Some(number);
                 }

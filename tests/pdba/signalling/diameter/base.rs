@@ -43,7 +43,8 @@ pub(super) fn a_bad_request_gets_its_own_error_and_the_connection_goes_on() {
     inside[7] = 3;
     let cases = [
         (vec![], 5005, 1401),
-        (vec![avp(1401, avp(1403, "01"))], 5005, 1401),
+        (vec![avp(1401, avp(1403, "01"))], 5005, 1402),
+        (vec![avp(1401, avp(1402, "35000000000002").repeat(2))], 5009, 1402),
         (vec![terminal("3500000000000x")], 5004, 1402),
         (vec![terminal("350")], 5004, 1402),
         (vec![good.clone(), avp(1, "001010000000001000")], 5004, 1),

@@ -51,9 +51,15 @@ pub(super) fn a_request_goes_to_its_server_and_a_servers_own_comes_back() {
     let looped = [avp(1, "001010000000001"), avp(282, "card.example.net")];
     assert_eq!(mme.ask(S6A, 318, &looped).result(), 3005);
 
+    let passed = [avp(1, "001010000000001"), avp(282, "hss1.example.net")];
+    assert_eq!(mme.ask(S6A, 318, &passed).result(), 3002);
+
     let mut relay = open(card.ip, "relay", &[u32::MAX]);
     send(&mut mme, 2);
-    assert_eq!(relay.serve(2001).text(293), "hss2.example.net");
+    assert_eq!(relay.receive().unwrap().text(293), "hss2.example.net");
+
+    card.signal(rustix::process::Signal::TERM);
+    assert_eq!((mme.receive().unwrap().result(), mme.serve(2001).command()), (3004, 282));
 }
 
 #[test]

@@ -24,6 +24,7 @@ pub(super) fn each_interface_finds_its_server_by_each_kind_of_identity() {
         (CX, 302, vec![], "5005"),
         (CX, 304, vec![avp(1, imsi)], "3001"),
         (SH, 307, vec![avp(700, &msisdn)], "hss1"),
+        (S6A, 316, vec![], "5005"),
         (S6A, 316, vec![avp(1, "001029999999999")], "hss2"),
         (S6A, 316, vec![avp(1, "001020000000666")], "-5001"),
         (S6A, 321, vec![avp(1, "001010000000003")], "3002"),

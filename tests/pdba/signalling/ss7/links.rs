@@ -71,7 +71,8 @@ pub(super) fn a_malformed_message_gets_its_error_and_leaves_the_link_up() {
 
 #[test]
 pub(super) fn a_card_carries_traffic_only_while_it_has_a_copy_to_trust() {
-    let empty = card_of(&Node::new(&[]), "east 0001", FLAGS, "");
+    let absent = Node::new(&[]);
+    let empty = card_of(&absent, "east 0001", FLAGS, "");
     let mut peer =
         M3ua::new(eventually("the port is open", || TcpStream::connect((empty.ip, PORT)).ok()));
     assert_eq!(peer.exchange(&message([3, 1], &[])).kind(), [3, 4]);

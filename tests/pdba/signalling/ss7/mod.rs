@@ -15,7 +15,7 @@ pub(super) const FLAGS: &str = "--point-code 0-25-0 --global-title 447700900010 
 /// With the data of the worked messages, and `more`.
 fn loaded(more: &str, flags: &str, config: &str) -> (Node, Card, M3ua) {
     let node = provisioned();
-    node.import(&format!("ent_sub(dn 9999)\n{more}"));
+    node.import(&format!("ent_sub(dn 99999)\n{more}"));
     let card = card_of(&node, "east 0001", &format!("{FLAGS} {flags}"), config);
     node.has_cards_in_step(1);
     let peer = open(&card);

@@ -30,6 +30,7 @@ pub(super) fn a_relay_applies_every_field_of_the_entity() {
         ),
         ("pctype natl, pc 5, ri SSN, ssn 7, ccgt yes", 5, "4207".into()),
         ("pctype none", 900, titled(6, 1, "447700900408").replacen("00", "fa", 1)),
+        ("pctype natl, pc s-5, ntt 8", 900, titled(6, 1, "447700900409").replacen("00", "08", 1)),
     ];
     let provision = |(at, (fields, ..)): (usize, &(&str, _, _))| {
         format!(
@@ -85,6 +86,10 @@ pub(super) fn gflex_finds_the_hlr_by_each_kind_of_title() {
             "{called}: {relayed:?}"
         );
     }
+    assert_eq!(
+        peer.ask(&titled(6, 1, "447700900010"), &update(8)).called,
+        titled(6, 1, "447700900001")
+    );
     for called in [
         titled(6, 6, "001019999999999"),
         titled(6, 1, "447700900123"),

@@ -36,7 +36,8 @@ pub(super) fn every_worked_question_gets_its_reply() {
 #[test]
 pub(super) fn an_sri_is_answered_by_its_records_entity_and_portability_type() {
     let more = "ent_sub(dn 447700900301, pt 0)\nent_sub(dn 447700900302, pt 1)\nent_sub(dn 44770090030, rn d1, pt 4)
-        ent_sub(bdn 447700901000, edn 447700901999, rn 70003, pt 2)\nent_sub(dn 447700900304, rn 7002, pt 36)";
+        ent_sub(bdn 447700901000, edn 447700901999, rn 70003, pt 2)\nent_sub(dn 447700900304, rn 7002, pt 36)
+        ent_sub(dn 447700900305, rn 70f1)";
     let (_node, card, mut peer) = loaded(more, "", "");
     for (dn, wanted) in [
         ("447700900301", "a30c 0407 91447700093010 8d0100"),
@@ -44,6 +45,7 @@ pub(super) fn an_sri_is_answered_by_its_records_entity_and_portability_type() {
         ("44770090030", "a30a 0408 a11d4477000930f0"),
         ("447700901500", "a306 020105 020122"),
         ("447700900304", "0409 a10720447700093040 8d0100"),
+        ("447700900305", "a306 020105 020122"),
         ("447", "a306 020105 020101"),
     ] {
         peer.ask(&hlr(dn), &sri(1, dn)).ends_with(wanted);
@@ -55,6 +57,10 @@ pub(super) fn an_sri_is_answered_by_its_records_entity_and_portability_type() {
     );
     let national = begin(1, "04000001000503", 22, "3008 8006a17700091032");
     peer.ask(&hlr("447700900010"), &national).ends_with("a306 020105 020124");
+    peer.ask(&hlr("447700900301"), &national).ends_with("a306 020105 020124");
+    peer.ask(&hlr("447700900123"), &national).ends_with("8d0101");
+    let bare = begin(1, "04000001000503", 22, "3000");
+    peer.ask(&hlr("447700900123"), &bare).ends_with("a406 020105 810102");
 
     let way = ["--transport", "tcp", "--point-code", "200"];
     let ask = |args: &[&str]| card.lookup(&[args, &way].concat()).ok();
@@ -176,6 +182,7 @@ fn wrong_flags_and_options_are_refused_with_their_cause() {
         ("[gport]\ndigits = 'dn-rn'", "line 2 (digits = 'dn-rn'): unknown variant"),
         ("default-route = { point-code = '8-0-0', translation-type = 1 }", "is no point code"),
         ("default-route = { point-code = 200, translation-type = 1 }", "own point code"),
+        ("default-route = { point-code = 1, translation-type = 0 }", "no question has"),
         ("[[link]]\nname = 'a'", "needs either connect or from"),
         ("[numbers]\nnetwork-code = '77'", "needs a country-code"),
     ] {
