@@ -135,7 +135,7 @@ fn kamailio(cluster: &Cluster) -> Result<String> {
     let modules =
         ["sl", "pv", "htable", "textops"].map(|it| format!("loadmodule \"{it}.so\"\n")).concat();
     let config = format!(
-        "listen=tcp:{}:5060\nchildren=1\ntcp_children=1\nauto_aliases=no\ntcp_rd_buf_size=65536\n{modules}\
+        "debug=-1\nlisten=tcp:{}:5060\nchildren=1\ntcp_children=1\nauto_aliases=no\ntcp_rd_buf_size=65536\n{modules}\
          modparam(\"htable\", \"htable\", \"rn=>size=18;\")\n\
          request_route {{\n if (method == \"PUBLISH\") {{ $sht(rn=>$rU) = $fU; }}\n\
          append_to_reply(\"Contact: <sip:$rU;npdi;rn=$sht(rn=>$rU);rn-context=e164.arpa@$rd;user=phone>\\r\\n\");\n\

@@ -4,7 +4,6 @@ mod datagrams;
 mod grpc;
 mod guests;
 mod places;
-mod roster;
 pub(crate) mod tls;
 mod wire;
 
@@ -22,7 +21,6 @@ pub(crate) use datagrams::Datagrams;
 pub(crate) use grpc::{Dialer, GrpcAccess, MESSAGE_BYTES_MAX, describe};
 pub(crate) use guests::{Guests, limit_stalls};
 pub(crate) use places::{Place, Places};
-pub(crate) use roster::{PeerState, Roster, Seat};
 pub(crate) use tls::{Acceptor, Certificate, Connector, Role, Tls, has_name, holder_name};
 pub(crate) use wire::Wire;
 

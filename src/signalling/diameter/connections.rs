@@ -22,7 +22,8 @@ use super::origin::{Origin, explain};
 use super::peer::Peer;
 use super::session::{End, Session};
 use super::stack::{Service, Stack};
-use crate::net::{self, Places, Roster};
+use crate::front::Roster;
+use crate::net::{self, Places};
 use crate::signalling::transport::{Ends, Link, Listener, Transport};
 
 const CONNECTIONS_MAX: usize = 1024;

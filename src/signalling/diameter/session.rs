@@ -11,7 +11,7 @@ use super::codes::{Outcome, application, avp, command};
 use super::fault::Result;
 use super::peer::Peer;
 use super::stack::{Service, Stack};
-use crate::net::{PeerState, Seat};
+use crate::front::{PeerState, Seat};
 use crate::signalling::transport::Link;
 
 const TICK: Duration = Duration::from_millis(100);

@@ -14,7 +14,7 @@ use super::config::Config;
 use super::fault::Result;
 use super::origin::Origin;
 use super::peer::{Peer, Pending, Waiter};
-use crate::net::Roster;
+use crate::front::Roster;
 
 pub(super) trait Service: Send + Sync + 'static {
     fn applications(&self) -> Vec<u32>;

@@ -18,7 +18,6 @@ mod numbers;
 mod sccp;
 mod services;
 mod tcap;
-mod trace;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -34,9 +33,9 @@ use crate::net::Guests;
 pub(crate) use config::{Config, PointCode};
 pub(crate) use explain::Explainer;
 use m3ua::Links;
+pub(crate) use m3ua::trace::Trace;
 pub(crate) use numbers::Digits;
 use services::Point;
-pub(crate) use trace::Trace;
 
 pub(crate) struct Ss7 {
     pub config: Config,

@@ -4,6 +4,7 @@ pub(super) mod codec;
 mod routes;
 mod session;
 mod state;
+pub(super) mod trace;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +15,10 @@ use tokio_util::task::TaskTracker;
 
 use super::config::Listed;
 use super::services::Point;
-use super::trace::Trace;
 use crate::net::{Guests, Places};
 use crate::signalling::transport::{Ends, Listener, Transport};
 use session::{Session, Shared};
+use trace::Trace;
 
 /// In the roster.
 const PROTOCOL: &str = "m3ua";

@@ -12,11 +12,11 @@ use tokio_util::sync::CancellationToken;
 use super::codec::{Data, Error, Kind, Message, tag};
 use super::routes::{Route, Routes};
 use super::state::{Phase, State};
+use super::trace::Trace;
 use crate::dsm::Outcome;
-use crate::net::{PeerState, Seat};
+use crate::front::{PeerState, Seat};
 use crate::signalling::ss7::config::{Listed, POINT_CODES};
 use crate::signalling::ss7::services::{Notes, Outgoing, Point};
-use crate::signalling::ss7::trace::Trace;
 use crate::signalling::transport::{Link, Outbox};
 
 const TICK: Duration = Duration::from_millis(100);

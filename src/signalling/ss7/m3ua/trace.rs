@@ -7,9 +7,9 @@ use std::sync::mpsc;
 
 use anyhow::Context;
 
-use super::m3ua::codec::Data;
-use super::numbers::Digits;
+use super::codec::Data;
 use crate::process::clock;
+use crate::signalling::ss7::numbers::Digits;
 
 const LINK_TYPE_MTP3: u32 = 141;
 /// Those that the disk cannot keep up with are left out.
