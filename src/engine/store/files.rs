@@ -11,12 +11,13 @@ use std::sync::mpsc;
 use futures::Stream;
 use parking_lot::Mutex;
 use rocksdb::checkpoint::Checkpoint;
-use rocksdb::{DB, ReadOptions};
+use rocksdb::{Cache, DB, ReadOptions};
 use tempfile::TempDir;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::generation::paths_in;
 use super::image::{Staged, add_up, check};
+use super::tables::options;
 use super::{Error, Head, Result, Store, Table, Tallies, reading_in_bulk};
 use crate::proto::internal::FilePiece;
 
@@ -24,6 +25,7 @@ const PIECE_BYTES: u64 = 512 << 10;
 /// So many whole files may wait for their sync.
 const UNSYNCED_MAX: usize = 2;
 const CHECKERS_MAX: usize = 4;
+const CHECK_CACHE_BYTES: usize = 64 << 20;
 
 /// The pieces of a checkpoint, which lasts as long as this does. Each may wait for the disk.
 pub(crate) struct Files {
@@ -160,7 +162,9 @@ impl Store {
     pub fn stage_files(&self, pieces: impl Iterator<Item = FilePiece>) -> Result<Staged> {
         let folder = self.staging_folder()?;
         let head = receive(pieces, folder.path())?;
-        let db = DB::open_for_read_only(self.options(), folder.path(), false)?;
+        // The tables' own cache may have sound blocks of the same files, which would hide any harm.
+        let options = options(&Cache::new_lru_cache(CHECK_CACHE_BYTES));
+        let db = DB::open_for_read_only(&options, folder.path(), false)?;
         if db.get(Head::KEY)?.map(|own| Head::decode(&own)).transpose()?.as_ref() != Some(&head) {
             return Err(Error::Damaged(format!("the files are not those of level {}", head.level)));
         }

@@ -163,7 +163,7 @@ impl Store {
     }
 }
 
-fn options(cache: &Cache) -> Options {
+pub(super) fn options(cache: &Cache) -> Options {
     // Filters and indexes in the cache keep memory flat as the tables grow, and small files keep them small.
     let mut blocks = BlockBasedOptions::default();
     blocks.set_block_cache(cache);
