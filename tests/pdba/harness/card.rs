@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use ureq::http::Response;
 
 use super::http::request;
-use super::{Node, Ran, eventually, pdba, run, unique_ip};
+use super::{Node, Ran, eventually, freeze, pdba, run, unique_ip};
 
 pub struct Card {
     pub ip: Ipv4Addr,
@@ -118,7 +118,10 @@ impl Card {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.process), signal).unwrap();
+        match signal {
+            Signal::STOP => freeze(&self.process),
+            _ => kill_process(Pid::from_child(&self.process), signal).unwrap(),
+        }
     }
 
     pub fn log(&self) -> String {

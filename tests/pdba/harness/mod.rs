@@ -18,7 +18,7 @@ pub mod ss7;
 use std::io::Write;
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
@@ -62,6 +62,18 @@ pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         let pauses = [20, 200].map(Duration::from_millis);
         std::thread::sleep((started.elapsed() / 3).clamp(pauses[0], pauses[1]));
     }
+}
+
+/// Returns once every thread has stopped, which SIGSTOP alone does not wait for.
+fn freeze(process: &Child) {
+    kill_process(Pid::from_child(process), Signal::STOP).unwrap();
+    let tasks = format!("/proc/{}/task", process.id());
+    eventually("every thread has stopped", || {
+        let mut tasks = std::fs::read_dir(&tasks).unwrap().flatten();
+        let state = |task: std::fs::DirEntry| std::fs::read_to_string(task.path().join("stat"));
+        let is_still = |state: String| state.contains(") T ") || state.contains(") Z ");
+        tasks.all(|task| state(task).is_ok_and(is_still)).then_some(())
+    });
 }
 
 pub fn pdba() -> Command {

@@ -8,7 +8,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{Pdbi, Ran, eventually, pdba, pdba_at, run, this_build, unique_ip};
+use super::{Pdbi, Ran, eventually, freeze, pdba, pdba_at, run, this_build, unique_ip};
 
 pub struct Node {
     pub ip: Ipv4Addr,
@@ -174,13 +174,7 @@ impl Node {
 
     /// [`Self::copy_folder`] at one instant, as a snapshot of its machine would.
     pub fn copy_while_running(&self) -> PathBuf {
-        self.signal(Signal::STOP);
-        let tasks = format!("/proc/{}/task", self.process.as_ref().unwrap().id());
-        eventually("every thread has stopped", || {
-            let mut tasks = std::fs::read_dir(&tasks).unwrap().flatten();
-            let state = |task: std::fs::DirEntry| std::fs::read_to_string(task.path().join("stat"));
-            tasks.all(|task| state(task).is_ok_and(|it| it.contains(") T "))).then_some(())
-        });
+        freeze(self.process.as_ref().unwrap());
         let copy = self.copy_folder();
         self.signal(Signal::CONT);
         copy
