@@ -1,5 +1,6 @@
 //! What two peers tell each other first (RFC 6733, 5.3).
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use super::codec::{Avp, Message, Writer};
@@ -13,10 +14,11 @@ const FIRST_VENDOR_APPLICATION: u32 = 1 << 24;
 const NO_INBAND_SECURITY: u32 = 0;
 
 /// A peer's.
+#[derive(PartialEq)]
 pub(super) struct Capabilities {
     pub host: String,
     pub realm: String,
-    applications: Vec<u32>,
+    applications: BTreeSet<u32>,
 }
 
 impl Capabilities {

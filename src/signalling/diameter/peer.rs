@@ -1,7 +1,7 @@
 //! An open connection to a peer, and the requests that it has yet to answer.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Instant;
@@ -25,6 +25,8 @@ pub(super) struct Peer {
     pub id: u64,
     pub told: Capabilities,
     pub address: SocketAddr,
+    /// Ours, on this connection.
+    pub local: Vec<IpAddr>,
     pub is_listed: bool,
     pub outbox: Outbox,
     /// It has been silent for too long, and gets no requests.
@@ -66,6 +68,7 @@ impl Peer {
             id: LAST_ID.fetch_add(1, Ordering::Relaxed),
             told,
             address: link.remote,
+            local: link.local.clone(),
             is_listed,
             outbox: link.outbox.clone(),
             is_suspect: false.into(),

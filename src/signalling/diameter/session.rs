@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::MissedTickBehavior;
 
+use super::capabilities::Capabilities;
 use super::codec::{Code, FRAMING, HEADER_BYTES, Message};
 use super::codes::{Outcome, application, avp, command};
 use super::fault::Result;
@@ -148,8 +149,16 @@ impl Session {
                 let cause = request.number(avp::DISCONNECT_CAUSE).unwrap_or(REBOOTING);
                 self.end = Some(End::Dismissed(cause));
             }
+            // RFC 3588 lets a peer ask again, and some do so by accident. A refusal would make them hang up.
             command::CAPABILITIES => {
-                return Err(Outcome::UNABLE_TO_COMPLY.because("the connection is open already"));
+                let ours = self.service.applications();
+                if Capabilities::read(request, &ours, true)? != self.peer.told {
+                    let why = "the connection is open already, with other capabilities";
+                    return Err(Outcome::UNABLE_TO_COMPLY.because(why));
+                }
+                origin.answer(request, Outcome::SUCCESS, out, |writer| {
+                    origin.tell_capabilities(writer, &self.peer.local, &ours)
+                });
             }
             _ if request.header.application == application::BASE
                 && request.get(avp::DESTINATION_HOST).is_none() =>

@@ -118,6 +118,20 @@ pub(super) fn only_a_peer_with_a_common_application_at_its_own_address_is_let_in
 }
 
 #[test]
+pub(super) fn a_peer_may_repeat_its_capabilities_but_not_change_them() {
+    let (_node, card) = loaded("", "");
+    let mut peer = unopened(card.ip, "mme");
+    let twice = [[S13, S6A], [S6A, S13]].map(|it| peer.request(0, 257, &capabilities(&it)).0);
+    peer.send(&Message(twice.concat()));
+    let [first, second] = [(); 2].map(|()| peer.receive().unwrap());
+    assert_eq!((second.result(), &second.0[20..]), (2001, &first.0[20..]));
+    assert_eq!(peer.ask(0, 257, &capabilities(&[S13])).result(), 5012);
+    peer.host = "other.example.net".into();
+    assert_eq!(peer.ask(0, 257, &capabilities(&[S13, S6A])).result(), 5012);
+    assert_eq!(check(&mut peer, "35000000000001").result(), 2001);
+}
+
+#[test]
 pub(super) fn a_card_with_no_copy_is_too_busy() {
     let card =
         card_of(&Node::new(&[]), "east 0001", "--diameter-port 3868 --diameter-route proxy", "");
