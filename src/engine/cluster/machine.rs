@@ -28,12 +28,10 @@ const BRIEF_CHANGES_MAX: usize = 512;
 
 const ORDINARY_BYTES: usize = 256;
 
-/// How many ordinary changes it is worth. A system row that is deleted may be a piece of a file.
+/// How many ordinary changes it is worth. A row that is deleted must be read.
 fn weight(change: &Change) -> usize {
-    let (table, small) =
-        (Table::of(change.key), [Table::RECEIPTS, Table::SEQUENCES, Table::SUBSCRIPTIONS]);
     match &change.value {
-        None if table.is_system() && !small.contains(&table) => BRIEF_CHANGES_MAX + 1,
+        None if !Table::of(change.key).has_small_rows() => BRIEF_CHANGES_MAX + 1,
         value => 1 + value.as_ref().map_or(0, |value| value.len() / ORDINARY_BYTES),
     }
 }

@@ -30,6 +30,7 @@ impl Table {
     pub const RECEIPT_RING: Self = Self::system(17);
     pub const SEQUENCES: Self = Self::system(18);
     pub const SUBSCRIPTIONS: Self = Self::system(19);
+    pub const TOLD: Self = Self::system(20);
 
     /// The keys of an outline, which is all that a witness keeps.
     pub(super) const OUTLINE: Range<[u8; 1]> = [Self::IDENTITY.0]..[Self::SETTINGS.0 + 1];
@@ -65,6 +66,11 @@ impl Table {
 
     pub fn is_system(self) -> bool {
         (Self::SYSTEM_FIRST..Self::DATA_FIRST).contains(&self.0)
+    }
+
+    /// Any other system table may hold the pieces of a file.
+    pub fn has_small_rows(self) -> bool {
+        !self.is_system() || [Self::RECEIPTS, Self::SEQUENCES, Self::SUBSCRIPTIONS].contains(&self)
     }
 
     pub fn is_data(self) -> bool {

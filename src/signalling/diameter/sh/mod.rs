@@ -1,5 +1,6 @@
 //! Sh (3GPP TS 29.328, 29.329) on a node: UDR's profiles and entities as repository data.
 
+mod backlog;
 mod data;
 mod notifier;
 mod requests;

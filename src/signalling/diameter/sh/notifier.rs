@@ -1,41 +1,36 @@
 //! Telling subscribers of changes, from the command log of whichever node is the active.
 //!
 //! A notification has the data as it is when it is sent, so several changes may make one. It is repeated
-//! until it is answered. A new active tells again of the last changes, which the old one may not have.
+//! until it is answered. The active notes every second how far each host has been told, and the next
+//! goes on from there.
 
-use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use prost::Message as _;
-use tokio::time::{interval, sleep};
+use tokio::time::sleep;
 
+use super::backlog::{Backlog, Due, OWED_MAX};
 use super::{data, subscriptions};
-use crate::engine::store::{self, Table, View, reading_briefly, reading_in_bulk};
-use crate::engine::txn::{Draft, Refused};
+use crate::engine::store::{self, HistoryPosition, Table, View, reading_briefly, reading_in_bulk};
+use crate::engine::txn::Draft;
 use crate::front::{Front, Interface};
-use crate::models::repository::{self, Denial, User};
+use crate::models::repository::{self, Denial};
 use crate::process::clock;
-use crate::proto::internal::Note;
+use crate::proto::internal::{Note, ShTold};
 use crate::signalling::diameter::codec::Message;
 use crate::signalling::diameter::codes::{Outcome, application, avp, command};
 use crate::signalling::diameter::fault::Fault;
 use crate::signalling::diameter::stack::Stack;
 use crate::values::Keyword;
 
-/// How many seconds of changes a new active tells again.
-const OVERLAP_S: usize = 10;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-/// How long a notification is kept for a peer that does not take it.
-const PATIENCE: Duration = Duration::from_secs(600);
-const OWED_MAX: usize = 250_000;
+const NOTE_INTERVAL: Duration = Duration::from_secs(1);
 const IN_FLIGHT_MAX: usize = 256;
-/// So that one which does not answer holds up no other.
-const IN_FLIGHT_TO_ONE_MAX: usize = 32;
 const STEP_LEVELS: u64 = 1000;
 
 pub(super) struct Notifier {
@@ -43,81 +38,35 @@ pub(super) struct Notifier {
     pub stack: Arc<Stack>,
 }
 
-/// A subscription's row, and its subscriber.
-type Due = (Vec<u8>, User);
-
-/// What one host has yet to be told.
-#[derive(Default)]
-struct Backlog {
-    /// With when each came about, and whether it has changed again since it was sent.
-    owed: BTreeMap<Vec<u8>, (Instant, bool)>,
-    unsent: VecDeque<Due>,
-    in_flight: usize,
-    has_overflowed: bool,
-}
-
-impl Backlog {
-    fn add(&mut self, host: &str, (row, user): Due) {
-        let is_full = self.owed.len() >= OWED_MAX;
-        match self.owed.entry(row.clone()) {
-            Entry::Occupied(mut owed) => owed.get_mut().1 = true,
-            Entry::Vacant(_) if is_full => {
-                if !std::mem::replace(&mut self.has_overflowed, true) {
-                    tracing::error!("Sh peer {host} is too far behind, and misses notifications");
-                }
-            }
-            Entry::Vacant(place) => {
-                place.insert((Instant::now(), false));
-                self.unsent.push_back((row, user));
-            }
-        }
-    }
-
-    fn next(&mut self) -> Option<Due> {
-        let due = self.unsent.pop_front_if(|_| self.in_flight < IN_FLIGHT_TO_ONE_MAX)?;
-        self.owed.entry(due.0.clone()).and_modify(|owed| owed.1 = false);
-        self.in_flight += 1;
-        Some(due)
-    }
-
-    fn finish(&mut self, due: Due, is_told: bool) {
-        self.in_flight -= 1;
-        let is_owed =
-            |(since, again): &(Instant, bool)| *again || (!is_told && since.elapsed() < PATIENCE);
-        match self.owed.get(&due.0).is_some_and(is_owed) {
-            true => self.unsent.push_back(due),
-            false => _ = self.owed.remove(&due.0),
-        }
-    }
-}
+/// Each with its host and its level.
+type Dues = Vec<(String, u64, Due)>;
 
 impl Notifier {
     pub async fn run(self) -> Infallible {
-        let engine = &self.front.engine;
         loop {
-            let (mut levels, mut ticks) = (VecDeque::new(), interval(Duration::from_secs(1)));
-            let term = loop {
-                levels.push_front(engine.committed().head().level);
-                tokio::select! {
-                    biased;
-                    term = engine.wait_until_active() => break term,
-                    _ = ticks.tick() => {}
-                }
-                // While there is no active, the last changes stay the last.
-                if self.front.cluster.has_active() {
-                    levels.truncate(OVERLAP_S)
-                } else {
-                    levels.pop_front();
-                }
-            };
-            term.run_until_cancelled(self.follow(levels.pop_back().unwrap_or_default())).await;
+            let term = self.front.engine.wait_until_active().await;
+            term.run_until_cancelled(async { self.follow(self.told_before().await).await }).await;
         }
     }
 
-    async fn follow(&self, mut level: u64) -> Infallible {
+    async fn told_before(&self) -> ShTold {
+        loop {
+            if let Ok(view) = self.front.view_at(0).await {
+                match reading_briefly(move || ShTold::get(&view)).await {
+                    Ok(told) => return told,
+                    Err(error) => tracing::error!("Sh cannot read how far it has told: {error}"),
+                }
+            }
+            sleep(RETRY_INTERVAL).await;
+        }
+    }
+
+    async fn follow(&self, before: ShTold) -> Infallible {
         let (mut backlogs, mut telling) =
             (BTreeMap::<String, Backlog>::new(), FuturesUnordered::new());
+        let mut level = before.least();
         let mut reading = Box::pin(self.dues_after(level));
+        let mut noting = Box::pin(self.note(before.clone(), None));
         loop {
             for (host, backlog) in &mut backlogs {
                 while telling.len() < IN_FLIGHT_MAX.max(backlog.in_flight + 1)
@@ -126,11 +75,11 @@ impl Notifier {
                     telling.push(self.try_to_tell(host.clone(), due));
                 }
             }
-            backlogs.retain(|_, backlog| !backlog.owed.is_empty());
+            backlogs.retain(|_, backlog| !backlog.is_empty());
             tokio::select! {
                 (dues, reached) = &mut reading => {
-                    for (host, due) in dues {
-                        backlogs.entry(host.clone()).or_default().add(&host, due);
+                    for (host, level, due) in dues.into_iter().filter(|it| it.1 > before.level_of(&it.0)) {
+                        backlogs.entry(host.clone()).or_default().add(&host, level, due);
                     }
                     level = reached;
                     reading.set(self.dues_after(level));
@@ -138,28 +87,37 @@ impl Notifier {
                 Some((host, due, is_told)) = telling.next() => {
                     backlogs.entry(host).or_default().finish(due, is_told);
                 }
+                noted = &mut noting => {
+                    // Until then, the backlogs lack some of what the last active owed.
+                    let has_caught_up = level >= before.level;
+                    noting.set(self.note(noted, has_caught_up.then(|| told(level, &backlogs))));
+                }
             }
         }
     }
 
-    /// Those that the next levels make, each with its host, and the last of these levels.
-    async fn dues_after(&self, level: u64) -> (Vec<(String, Due)>, u64) {
+    /// Gives what is stored, once it is time for the next note.
+    async fn note(&self, mut noted: ShTold, told: Option<ShTold>) -> ShTold {
+        if let Some(told) = told.filter(|told| *told != noted) {
+            let put = move |draft: &mut Draft| Ok::<_, Fault>(told.put(draft).map(|()| told)?);
+            let demand = self.front.settings.get().demand();
+            noted = self.front.engine.write_system(demand, put).await.unwrap_or(noted);
+        }
+        sleep(NOTE_INTERVAL).await;
+        noted
+    }
+
+    /// Those that the next levels make, and the last of these levels.
+    async fn dues_after(&self, level: u64) -> (Dues, u64) {
         loop {
             if let Ok(view) = self.front.view_at(level + 1).await {
-                let (stack, latest) = (self.stack.clone(), view.head().level);
                 if view.head().tallies.rows(Table::SUBSCRIPTIONS) == 0 {
                     // A later subscription is read from the log, so it is not missed for this pause.
                     sleep(RETRY_INTERVAL / 50).await;
-                    return (Vec::new(), latest);
+                    return (Vec::new(), view.head().level);
                 }
+                let stack = self.stack.clone();
                 match reading_in_bulk(move || dues_in(&stack, &view, level)).await {
-                    Ok((_, reached)) if reached == level => {
-                        tracing::error!(
-                            "Sh cannot tell of levels {} to {latest}: they are not kept",
-                            level + 1
-                        );
-                        return (Vec::new(), latest);
-                    }
                     Ok(found) => return found,
                     Err(error) => tracing::error!("Sh cannot read the command log: {error}"),
                 }
@@ -216,10 +174,10 @@ impl Notifier {
         }
         if is_over || subscription.has_expired(clock::now_s()) {
             let remove = move |draft: &mut Draft| {
-                let removed = subscriptions::get(draft, &row).and_then(|now| {
-                    if now == Some(subscription) { draft.set(row, None) } else { Ok(()) }
-                });
-                removed.map_err(|error| Refused::Unavailable(error.to_string()))
+                if subscriptions::get(draft, &row)? == Some(subscription) {
+                    draft.set(row, None)?;
+                }
+                Ok::<_, Fault>(())
             };
             _ = self.front.engine.write_system(demand, remove).await;
         }
@@ -227,7 +185,23 @@ impl Notifier {
     }
 }
 
-fn dues_in(stack: &Stack, view: &View, after: u64) -> store::Result<(Vec<(String, Due)>, u64)> {
+fn told(level: u64, backlogs: &BTreeMap<String, Backlog>) -> ShTold {
+    let behind = backlogs.iter().filter_map(|(host, it)| Some((host.clone(), it.told_level()?)));
+    ShTold { level, behind: behind.collect() }
+}
+
+/// Where the level that follows `after` is not kept, the last that is not.
+fn last_forgotten(view: &View, after: u64) -> store::Result<u64> {
+    let mut last = view.head().level;
+    view.visit_past(HistoryPosition::before_level(after + 2), None, |txn, made_level| {
+        last = if made_level { txn.level - 1 } else { last };
+        Ok(!made_level)
+    })?;
+    tracing::error!("Sh cannot tell of levels {} to {last}: they are not kept", after + 1);
+    Ok(last)
+}
+
+fn dues_in(stack: &Stack, view: &View, after: u64) -> store::Result<(Dues, u64)> {
     let mut dues = Vec::new();
     let reached = view.visit_levels(after, |txn| {
         let actor = Note::decode(txn.note)?.actor.filter(|it| it.interface == Interface::Sh.word());
@@ -239,12 +213,12 @@ fn dues_in(stack: &Stack, view: &View, after: u64) -> store::Result<(Vec<(String
                     && subscription.since_level < txn.level
                     && actor.as_ref().is_none_or(|it| it.user != subscription.host)
                 {
-                    dues.push((subscription.host, (row, user.clone())));
+                    dues.push((subscription.host, txn.level, (row, user.clone())));
                 }
             }
             Ok(())
         })?;
         Ok(txn.level < after + STEP_LEVELS && dues.len() < OWED_MAX / 10)
     })?;
-    Ok((dues, reached))
+    Ok((dues, if reached == after { last_forgotten(view, after)? } else { reached }))
 }

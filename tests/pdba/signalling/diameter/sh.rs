@@ -1,5 +1,7 @@
 //! Sh on a node.
 
+use std::time::{Duration, SystemTime};
+
 use super::{PORT, SH, open};
 use crate::harness::diameter::{Diameter, Message, avp, number};
 use crate::harness::http::request;
@@ -82,9 +84,12 @@ fn subscribe(peer: &mut Diameter, name: &str, kind: u32) -> i64 {
 }
 
 fn change(node: &Node, method: &str, body: &str) {
-    let reply =
-        request(method, &node.url("/v1/records/profile/MSISDN=447700900200"), &[], body.as_bytes());
-    assert_eq!(reply.as_ref().unwrap().status(), 200, "{reply:?}");
+    edit(node, method, "profile/MSISDN=447700900200", body);
+}
+
+fn edit(node: &Node, method: &str, record: &str, body: &str) {
+    let reply = request(method, &node.url(&format!("/v1/records/{record}")), &[], body.as_bytes());
+    assert!(reply.as_ref().unwrap().status().is_success(), "{reply:?}");
 }
 
 #[test]
@@ -178,6 +183,90 @@ pub(super) fn a_subscriber_is_told_of_other_peoples_changes_until_it_answers() {
     change(&node, "DELETE", "");
     let gone = pcrf.serve(2001).text(702);
     assert!(gone.contains(QUOTA) && !gone.contains("ServiceData"), "{gone}");
+}
+
+#[test]
+fn a_restart_loses_no_notification_and_repeats_only_the_latest() {
+    let mut node = started();
+    change(&node, "PATCH", r#"{"Quota": {"rows": [{"name": "day"}]}}"#);
+    assert_eq!(subscribe(&mut open(node.ip, "absent", &[SH]), PROFILE, 0), 2001);
+    let mut pcrf = open(node.ip, "pcrf", &[SH]);
+    assert_eq!([PROFILE, QUOTA].map(|it| subscribe(&mut pcrf, it, 0)), [2001; 2]);
+    change(&node, "PATCH", r#"{"Tier": "tin"}"#);
+    assert!(pcrf.serve(2001).text(702).contains("tin"));
+
+    let mut round = 0;
+    eventually("the host that has been told is not told again", || {
+        node.kill();
+        node.start();
+        (round, pcrf) = (round + 1, open(node.ip, "pcrf", &[SH]));
+        let marker = format!("round{round}");
+        change(&node, "PATCH", &format!(r#"{{"Quota": {{"rows": [{{"name": "{marker}"}}]}}}}"#));
+        let mut told = Vec::new();
+        while !told.iter().any(|it: &String| it.contains(&marker)) {
+            told.push(pcrf.serve(2001).text(702));
+        }
+        // Meanwhile the node notes how far it has told, and repeats what found no peer at its start.
+        std::thread::sleep(Duration::from_millis(1500));
+        let probe = pcrf.request(0, 280, &[]);
+        pcrf.send(&probe);
+        while let Some(late) = pcrf.receive().filter(|it| it.command() == 309) {
+            pcrf.send(&pcrf.answer(&late, 2001, &[]));
+            told.push(late.text(702));
+        }
+        told.iter().all(|it| !it.contains(PROFILE)).then_some(())
+    });
+    assert!(open(node.ip, "absent", &[SH]).serve(2001).text(702).contains("tin"));
+}
+
+#[test]
+fn a_host_that_is_owed_a_forgotten_change_is_told_of_those_that_are_kept() {
+    let mut node = started();
+    change(&node, "PATCH", r#"{"Quota": {"rows": [{"name": "day"}]}}"#);
+    let mut pcrf = open(node.ip, "pcrf", &[SH]);
+    assert_eq!([PROFILE, QUOTA].map(|it| subscribe(&mut pcrf, it, 0)), [2001; 2]);
+    drop(pcrf);
+    change(&node, "PATCH", r#"{"Tier": "tin"}"#);
+    node.set("history_mib", "1");
+    node.import(&String::from_iter(
+        (0..200_000).map(|dn| format!("ent_sub(dn 77{dn:06}, rn 1)\n")),
+    ));
+    let history = || node.cli(&["history", "77000000"]).ok();
+    eventually("the oldest are gone", || history().contains("no change is logged").then_some(()));
+    change(&node, "PATCH", r#"{"Quota": {"rows": [{"name": "week"}]}}"#);
+    node.kill();
+    node.start();
+    assert!(open(node.ip, "pcrf", &[SH]).serve(2001).text(702).contains("week"));
+    node.comes_to_log("they are not kept");
+}
+
+#[test]
+pub(super) fn a_pool_is_served_under_any_name_until_a_subscription_expires() {
+    let mut node = Node::new(&FLAGS);
+    let config = "service-data-as-cdata = true\n[service-indications]\nFamily = 'PoolQuota'";
+    std::fs::write(node.path("sh.toml"), config).unwrap();
+    node.flags.push(format!("--diameter-config={}", node.path("sh.toml").display()));
+    node.start();
+    create(&node);
+    edit(&node, "PUT", "pool/7", "{}");
+    change(&node, "PATCH", r#"{"pool": "7"}"#);
+    let [mut pcrf, mut other] = ["pcrf", "other"].map(|it| open(node.ip, it, &[SH]));
+    assert_eq!(write(&mut other, "CamiantPoolQuotaData", 0, &quota(1)), 2001);
+    let text = read(&mut pcrf, "Family").text(702);
+    assert!(text.contains("<ServiceData><![CDATA[") && text.contains("<time>1</time>"), "{text}");
+
+    let now_s = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 2_208_988_800;
+    for (name, end_s) in [("Family", now_s + 86_400), (PROFILE, now_s - 60)] {
+        let asked = [about(), avp(704, name), number(705, 0), number(709, end_s as u32)];
+        assert_eq!(pcrf.ask(SH, 308, &asked).all(709), [(end_s as u32).to_be_bytes()]);
+    }
+    change(&node, "PATCH", r#"{"Tier": "tin"}"#);
+    assert_eq!(write(&mut other, "Family", 1, &quota(2)), 2001);
+    let told = pcrf.serve(2001).text(702);
+    assert!(told.contains(">Family<") && told.contains("<time>2</time>"), "{told}");
+    change(&node, "PATCH", r#"{"pool": null}"#);
+    let left = pcrf.serve(2001).text(702);
+    assert!(left.contains(">Family<") && !left.contains("ServiceData"), "{left}");
 }
 
 #[test]
