@@ -1,8 +1,17 @@
 //! An import's result log.
 
 use super::utc;
+use crate::front::Failure;
 use crate::proto::v1::job::{State, Work};
 use crate::proto::v1::{ImportFailure, Job, Tally};
+use crate::text::printable;
+
+impl ImportFailure {
+    pub(super) fn new(line: u64, text: &str, failure: Failure) -> Self {
+        let Failure { code, name, description, .. } = failure;
+        Self { line, code, name: name.into(), description, text: printable(text.trim()) }
+    }
+}
 
 fn time(seconds: u64) -> impl std::fmt::Display {
     utc(seconds).strftime("%m/%d/%y %H:%M:%S")

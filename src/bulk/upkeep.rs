@@ -116,12 +116,8 @@ impl Entry {
         (self.job.level, self.job.problem) = (level, String::new());
         for reports in progress.reports.chunks(REPORTS_LOGGED) {
             let lines = (self.job.failed + 1..).zip(reports);
-            let failures = lines.map(|(line, (subject, failure))| ImportFailure {
-                line,
-                code: failure.code,
-                name: failure.name.into(),
-                description: failure.description.clone(),
-                text: subject.clone(),
+            let failures = lines.map(|(line, (subject, failure))| {
+                ImportFailure::new(line, subject, failure.clone())
             });
             self.add_failures(draft, failures.collect())?;
         }

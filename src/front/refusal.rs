@@ -100,6 +100,8 @@ pub(crate) struct Failure {
     pub name: &'static str,
     pub description: String,
     pub flaw: Flaw,
+    /// The label of the one that is at fault. It may be empty.
+    pub field: &'static str,
 }
 
 impl std::fmt::Display for Failure {
@@ -116,7 +118,7 @@ impl Failure {
             pdbi::Code::TxnTooBig => Flaw::TooBig,
             _ => Flaw::Malformed,
         };
-        Self { code: code.number(), name: code.name(), description, flaw }
+        Self { code: code.number(), name: code.name(), description, flaw, field: "" }
     }
 
     pub fn new<Code: ModelCode>(code: Code, description: String) -> Self {
@@ -127,7 +129,7 @@ impl Failure {
             _ if Code::MALFORMED.contains(&code) => Flaw::Malformed,
             _ => Flaw::Conflict,
         };
-        Self { code: code.number(), name: code.name(), description, flaw }
+        Self { code: code.number(), name: code.name(), description, flaw, field: "" }
     }
 }
 

@@ -5,6 +5,7 @@ mod grpc;
 mod guests;
 mod places;
 pub(crate) mod tls;
+mod twin;
 mod wire;
 
 use std::fmt;
@@ -22,6 +23,7 @@ pub(crate) use grpc::{Dialer, GrpcAccess, MESSAGE_BYTES_MAX, describe};
 pub(crate) use guests::{Guests, limit_stalls};
 pub(crate) use places::{Place, Places};
 pub(crate) use tls::{Acceptor, Certificate, Connector, Role, Tls, has_name, holder_name};
+pub(crate) use twin::{TwinPort, TwinService};
 pub(crate) use wire::Wire;
 
 pub(crate) const M3UA_PORT: u16 = 2905;

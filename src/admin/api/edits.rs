@@ -10,9 +10,8 @@ use crate::engine::txn::Draft;
 use crate::front::Failure;
 use crate::front::catalog::{Action, Editor, Field, items_of};
 use crate::front::settings::Settings;
-use crate::proto::pdbi::Code;
 use crate::proto::v1::Record;
-use crate::values::{Numbered, keywords};
+use crate::values::keywords;
 
 keywords! { Verb { Put = "put", Patch = "patch", Delete = "delete" } }
 
@@ -213,7 +212,7 @@ impl Edit {
     }
 }
 
-/// A refusal names the field that is at fault, or else its value.
+/// A refusal that does not carry the field at fault has its label, or else its value, in its words.
 fn blame(failure: Failure, wanted: &Values) -> Problem {
     let words = Vec::from_iter(
         failure.description.split([' ', ',', ':', '"', '[', ']', '(', ')', '<', '>']),
@@ -223,15 +222,8 @@ fn blame(failure: Failure, wanted: &Values) -> Problem {
     let weight = |(field, value): &&(Field, String)| {
         2 * u8::from(is_said(field.label)) + u8::from(items_of(value).iter().any(|it| is_said(it)))
     };
-    let field = wanted.iter().rev().filter(|it| weight(it) > 0).max_by_key(weight);
-    // PDBI does not say which entity it lacks. An RN would have been made.
-    let names_entity = |(field, value): &&(Field, String)| {
-        ["sp", "vms", "grn"].contains(&field.label) && !value.is_empty()
-    };
-    let field = match Vec::from_iter(wanted.iter().filter(names_entity))[..] {
-        [only] if failure.code == Code::EntityNotFound.number() => Some(only),
-        _ => field,
-    };
-    let label = field.map_or("", |(field, _)| field.label);
+    let said = wanted.iter().rev().filter(|it| weight(it) > 0).max_by_key(weight);
+    let known = wanted.iter().find(|(field, _)| field.label == failure.field);
+    let label = known.or(said).map_or("", |(field, _)| field.label);
     Problem::from(failure).in_field(label)
 }

@@ -7,7 +7,7 @@ use futures::StreamExt;
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::call::Call;
 use super::operations::unless_empty;
@@ -183,13 +183,14 @@ async fn upload(call: &Call, id: u64, mut claim: Option<Claim>) -> Result<u64> {
 async fn job(call: &Call, id: u64, seen: u64) -> Result<(pb::Job, Vec<pb::ImportFailure>)> {
     // A job makes no level that a client could wait for, and a standby may be about to hear of it.
     let mut heads = call.admin.cluster.store().watch_head();
-    let arrival = async {
-        while !call.admin.cluster.is_active() && call.admin.jobs.get(id, u64::MAX).await.is_err() {
-            _ = heads.changed().await;
+    let deadline = Instant::now() + CATCH_UP_WAIT;
+    loop {
+        let found = call.admin.jobs.get(id, seen).await;
+        if found.is_ok() || call.admin.cluster.is_active() || Instant::now() >= deadline {
+            return Ok(found.map_err(tonic::Status::from)?);
         }
-    };
-    _ = timeout(CATCH_UP_WAIT, arrival).await;
-    Ok(call.admin.jobs.get(id, seen).await.map_err(tonic::Status::from)?)
+        _ = timeout_at(deadline, heads.changed()).await;
+    }
 }
 
 fn id_in(call: &Call) -> Result<u64> {

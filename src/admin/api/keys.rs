@@ -4,9 +4,7 @@ use super::fields::plain;
 use super::problem::{Problem, Result};
 use crate::engine::store::Read;
 use crate::front::catalog::{Editor, Field, Form, Kind, list_of};
-use crate::proto::pdbi::Code;
 use crate::proto::v1::Record;
-use crate::text::typed;
 
 /// Some of a kind's fields, in their order, each with its value.
 pub(super) type Values = Vec<(Field, String)>;
@@ -91,14 +89,6 @@ pub(super) fn find(
 ) -> Result<Option<(usize, Record)>> {
     let mut found: Option<(usize, Record)> = None;
     for (place, reading) in readings.iter().enumerate() {
-        // The catalog would pass over it, and so find some other handset than was meant.
-        let is_mistyped = |(field, text): &&(Field, String)| {
-            field.form == Form::Imei && text.len() == 15 && !typed::ends_with_check_digit(text)
-        };
-        if let Some((field, text)) = reading.iter().find(is_mistyped) {
-            let problem = Problem::new(422, format!("{text} has a wrong check digit"));
-            return Err(problem.with_code(Code::CheckDigitError).in_field(field.label));
-        }
         match (catalog.named(tables, kind, &borrowed(reading))?, &found) {
             (Some(record), None) => found = Some((place, record)),
             (Some(record), Some((_, other))) if record != *other => {

@@ -128,7 +128,7 @@ impl From<Failure> for Problem {
         };
         let mut problem = Self::new(status, &failure);
         (problem.0.code, problem.0.name) = (failure.code, failure.name);
-        problem
+        problem.in_field(failure.field)
     }
 }
 

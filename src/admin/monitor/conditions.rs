@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::alarms::Severity::{self, Critical, Major, Minor};
 use super::alarms::{Condition, Name};
 use crate::admin::Admin;
-use crate::engine::cluster::Peer;
+use crate::engine::cluster::{Peer, is_majority};
 use crate::engine::switchover::BEHIND_WITNESS;
 use crate::engine::txn::Durability;
 use crate::process::{clock, logging, memory};
@@ -120,7 +120,7 @@ impl Admin {
         if !self.cluster.has_active() {
             // Then it is only this node's link to the active that has failed.
             let mut reports = members.iter().filter_map(Peer::in_service);
-            if present * 2 > count && reports.any(|report| report.has_active) {
+            if is_majority(present, count) && reports.any(|report| report.has_active) {
                 return all;
             }
             all.push(if present * 2 <= count {

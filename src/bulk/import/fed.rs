@@ -17,7 +17,6 @@ use crate::front::settings::Settings;
 use crate::proto::internal::StoredFeeds;
 use crate::proto::pdbi::Code;
 use crate::proto::v1::{ImportFailure, ImportOptions};
-use crate::text::printable;
 
 const ROWS_PREVIEWED: u64 = 10;
 /// A sync that has so many bad rows is tried no further.
@@ -295,13 +294,7 @@ async fn sync(jobs: &Jobs, entry: Entry, fed: Fed) -> Result<()> {
 }
 
 fn failure(BadRow { line, text, failure }: BadRow) -> ImportFailure {
-    ImportFailure {
-        line,
-        code: failure.code,
-        name: failure.name.into(),
-        description: failure.description,
-        text: printable(text.trim()),
-    }
+    ImportFailure::new(line, &text, failure)
 }
 
 /// `failures` are those of the `count` that the job does not have yet.

@@ -17,7 +17,7 @@ use crate::front::Flaw;
 use crate::front::settings::Settings;
 use crate::front::{Command, Failure};
 use crate::proto::v1::{ImportFailure, Tally};
-use crate::text::{excerpt, printable};
+use crate::text::excerpt;
 use crate::values::Span;
 
 const MISSING_KEYS_MAX: usize = 50;
@@ -212,9 +212,8 @@ impl Run {
             && let Some(Step { position, line, text, task }) = self.steps.next()
         {
             changes.excuse_so_far();
-            let mut fail = |text: &str, Failure { code, name, description, .. }| {
-                let (name, text) = (name.into(), printable(text.trim()));
-                outcome.failures.push(ImportFailure { line, code, name, description, text });
+            let mut fail = |text: &str, failure| {
+                outcome.failures.push(ImportFailure::new(line, text, failure))
             };
             match task.and_then(|task| attempt(&mut changes, &task)) {
                 Ok(Done { deferred, tally, reports }) => {

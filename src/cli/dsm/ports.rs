@@ -13,7 +13,7 @@ use tonic::service::Routes;
 use crate::cli::config::keyword;
 use crate::cli::diameter::Diameter;
 use crate::dsm::{Card, EirLog, Http, Lookup, Meters, Protocol};
-use crate::net::{self, Address, Datagrams, GrpcAccess, Guests, Role, Tls};
+use crate::net::{self, Address, GrpcAccess, Guests, Role, Tls, TwinPort};
 use crate::proto::internal::ss7_explainer_server::Ss7ExplainerServer;
 use crate::proto::v1::lookup_server::LookupServer;
 use crate::signalling::diameter::{Agent, Mode, Options};
@@ -204,12 +204,6 @@ impl Ports {
             forced: self.eir_answer,
             ignores_imsi: self.eir_ignore_imsi,
         };
-        let both_sockets = async |service, port| {
-            let address = address(port)?;
-            let listener = net::listen(service, address).await?;
-            let failure = || format!("cannot listen for {service} on UDP {address}");
-            anyhow::Ok((Datagrams::bind(address, *threads).with_context(failure)?, listener))
-        };
         if let Some((port, meters)) = self.http_port.zip(meters.clone()) {
             let guests = if self.insecure { Guests::anyone() } else { guests.clone() };
             let server = Http { card: card.clone(), meters, guests };
@@ -248,7 +242,7 @@ impl Ports {
             )?);
         }
         if let Some(port) = self.enum_port {
-            let (datagrams, listener) = both_sockets("ENUM", port).await?;
+            let port = TwinPort::open("ENUM", address(port)?, *threads).await?;
             let zone =
                 |name: &String| Zone::new(name, self.enum_rn_context.as_deref(), &self.enum_ns);
             let server = Enum {
@@ -258,17 +252,17 @@ impl Ports {
                 has_plain_sip: self.enum_plain_sip,
                 sip_domain: self.enum_sip_domain.clone(),
             };
-            server.start(datagrams, listener, guests.clone())?;
+            port.serve(server, guests.clone())?;
         }
         if let Some(port) = self.sip_port {
-            let (datagrams, listener) = both_sockets("SIP", port).await?;
+            let port = TwinPort::open("SIP", address(port)?, *threads).await?;
             let context = self.sip_rn_context.as_deref().or(self.enum_rn_context.as_deref());
             let server = Sip {
                 lookup: lookup(Protocol::Sip),
                 domain: self.sip_domain.clone().or(self.enum_sip_domain.clone()),
                 rn_context: Zone::new(&self.enum_zone[0], context, &[])?.rn_context,
             };
-            server.start(datagrams, listener, guests.clone())?;
+            port.serve(server, guests.clone())?;
         }
         let port = self.diameter_port.map(address).transpose()?.map(|it| it.port());
         if let Some(options) = self.diameter_options(place, card, port)? {

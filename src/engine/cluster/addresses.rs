@@ -97,10 +97,7 @@ impl Cluster {
     pub async fn move_members(&self, wanted: &[Named]) -> anyhow::Result<()> {
         let _one_at_a_time =
             self.changing_members.try_lock().context("another change of members is under way")?;
-        if let Some(copy) = self.health.borrow().misplaced.clone().filter(|it| it.has_twin) {
-            bail!(copy.why);
-        }
-        self.fault().map_or(Ok(()), |fault| Err(anyhow::anyhow!(fault)))?;
+        self.check_may_decide()?;
         ensure!(self.has_other_members(), "a lone node takes its address from its flags");
         self.check_upgraded("a move")?;
         let members = self.ping_members().await;

@@ -14,7 +14,7 @@ use openraft::storage::RaftLogReader;
 use super::codec::LogId;
 use super::copies::Misplaced;
 use super::witness::HOLDS_NO_DATA;
-use super::{Cluster, Peer, Report, peers};
+use super::{Cluster, Peer, Report, links};
 use crate::engine::store::{self, Image, Table, blocking};
 use crate::net;
 use crate::proto::internal::{Empty, NodeState, Verification};
@@ -150,6 +150,13 @@ impl Cluster {
     pub fn needs_repair(&self) -> bool {
         let health = self.health.borrow();
         health.fault.is_some() || health.misplaced.is_some()
+    }
+
+    /// Fails unless the node may change its cluster with no majority behind it.
+    pub(super) fn check_may_decide(&self) -> anyhow::Result<()> {
+        let health = self.health.borrow();
+        let twin = health.misplaced.as_ref().filter(|it| it.has_twin).map(|it| &it.why);
+        health.fault.as_ref().or(twin).map_or(Ok(()), |why| Err(anyhow::anyhow!("{why}")))
     }
 
     pub fn fault(&self) -> Option<String> {
@@ -297,7 +304,7 @@ impl Cluster {
         let verify = async |peer: Peer| {
             let ask = async {
                 let (channel, request) = self.call(&peer, Empty {}).await?;
-                let reply = peers::client(&channel).verify(request).await;
+                let reply = links::client(&channel).verify(request).await;
                 reply
                     .map(tonic::Response::into_inner)
                     .map_err(|status| net::describe(status).to_string())

@@ -12,7 +12,7 @@ use futures::future::join_all;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::identity::{foreign, random_id, seed, wiped};
-use super::{Cluster, Member, Raft, Report};
+use super::{Cluster, Member, Raft, Report, is_majority};
 use crate::net::Named;
 use crate::proto::internal::Hello;
 
@@ -167,7 +167,8 @@ impl Cluster {
         };
         let answers = self.ask_listed().await;
         let strangers: Vec<_> = answers.iter().filter(is_foreign).map(|(hello, _)| hello).collect();
-        if strangers.iter().filter(|hello| hello.id != 0).count() > self.options.listed.len() / 2 {
+        if is_majority(strangers.iter().filter(|it| it.id != 0).count(), self.options.listed.len())
+        {
             // That is what a recovery from it would give.
             let (level, _) = self.end_of_log().await?;
             bail!("{} (it is at dblevel {level})", foreign(&own.name));

@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::codec::Vote;
-use super::{Cluster, Peer, Raft, peers};
+use super::{Cluster, Peer, Raft, links};
 use crate::proto::internal::Empty;
 
 const ELECTION_CHECK_INTERVAL: Duration = Duration::from_millis(10);
@@ -113,7 +113,7 @@ impl Cluster {
         if candidate.id == self.id() {
             self.stand_as_chosen().await;
         } else if let Ok((channel, request)) = self.call(candidate, Empty {}).await {
-            _ = timeout(self.lease(), peers::client(&channel).campaign(request)).await;
+            _ = timeout(self.lease(), links::client(&channel).campaign(request)).await;
         }
     }
 

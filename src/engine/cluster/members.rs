@@ -10,7 +10,7 @@ use openraft::ChangeMembers;
 use openraft::type_config::alias::StoredMembershipOf;
 
 use super::identity::random_id;
-use super::{Cluster, Member, Peer, Raft, Types, VOTERS_MAX, codec};
+use super::{Cluster, Member, Peer, Raft, Types, VOTERS_MAX, codec, is_majority};
 use crate::engine::store;
 use crate::net::Address;
 
@@ -161,7 +161,7 @@ impl Cluster {
         ensure!(count >= 2, "a witness needs two voters with data; add and promote another first");
         let count = count + 1;
         ensure!(
-            up > count / 2,
+            is_majority(up, count),
             "only {up} of the {count} voters would be in service, which is no majority"
         );
         self.check_upgraded("a witness")
@@ -172,7 +172,7 @@ impl Cluster {
         let voters: Vec<_> = self.ping_members().await.into_iter().filter(votes).collect();
         let up = voters.iter().filter(|voter| voter.in_service().is_some()).count();
         ensure!(
-            up > voters.len() / 2,
+            is_majority(up, voters.len()),
             "only {up} of the {} voters would be in service, which is no majority",
             voters.len()
         );

@@ -36,6 +36,7 @@ mod join;
 mod leadership;
 mod lease;
 mod lineage;
+mod links;
 mod log;
 mod machine;
 mod members;
@@ -43,6 +44,7 @@ mod network;
 mod pace;
 mod payload;
 mod peers;
+mod pings;
 mod proposal;
 mod readiness;
 mod refound;
@@ -105,6 +107,10 @@ type Raft = openraft::Raft<Types, Machine>;
 type Metrics = openraft::RaftMetrics<Types>;
 
 pub(crate) const VOTERS_MAX: usize = 7;
+
+pub(crate) fn is_majority(some: usize, all: usize) -> bool {
+    some > all / 2
+}
 
 pub(crate) struct Options {
     /// `None` keeps the name that the node has.

@@ -20,8 +20,8 @@ use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use parking_lot::Mutex;
 
 use super::codec::{self, LogId, Vote};
+use super::links::{Link, client};
 use super::machine::Tables;
-use super::peers::{Link, client};
 use super::stall::Stall;
 use super::thrift::Thrift;
 use super::{Cluster, Member, Types};

@@ -1,34 +1,15 @@
-//! The other members: connections to them, and what their last pings said.
+//! The other members, by what their last pings said.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures::StreamExt;
-use futures::future::join_all;
-use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use prost::Message;
-use tokio::time::{Instant, MissedTickBehavior};
-use tokio_util::sync::CancellationToken;
-use tonic::metadata::MetadataValue;
-use tonic::transport::Channel;
-use tonic::{Code, Request, Status};
+use tokio::time::Instant;
 
+use super::links::Link;
+use super::pings::PING_INTERVAL;
 use super::{Cluster, Member, Report};
-use crate::net::{self, Address, Dialer};
-use crate::process::faults;
-use crate::proto::internal::replication_client::ReplicationClient;
-use crate::proto::internal::{Envelope, PingRequest};
-
-pub(super) const ENVELOPE_KEY: &str = "pdba-bin";
-pub(super) const FOR_ANOTHER_NODE: &str = "the message is meant for another node";
-const REASONS_LOGGED_MAX: usize = 16;
-/// On a slow link the transport's own pings wait behind the data, so they get long.
-const DATA_PATIENCE: Duration = Duration::from_secs(120);
-const PING_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A member as this node sees it. The node itself is one too.
 #[derive(Clone)]
@@ -70,38 +51,27 @@ impl Peer {
     }
 }
 
-/// Three connections, so that no heartbeat waits behind the log, nor the log behind a snapshot.
-pub(super) struct Link {
-    pub id: u64,
-    address: String,
-    pub control: Channel,
-    pub log: Channel,
-    pub bulk: Channel,
-    /// Once the member has long answered no ping, new connections take the place of these.
-    pub lost: CancellationToken,
-}
-
 #[derive(Default)]
 pub(super) struct Peers {
-    contacts: Mutex<BTreeMap<u64, Contact>>,
+    pub contacts: Mutex<BTreeMap<u64, Contact>>,
     /// One of the voters whose disks are full, if the rest are no majority.
-    full: Mutex<Option<String>>,
+    pub full: Mutex<Option<String>>,
 }
 
 #[derive(Default)]
-struct Contact {
-    link: Option<Arc<Link>>,
-    report: Option<Result<Arc<Report>, String>>,
+pub(super) struct Contact {
+    pub link: Option<Arc<Link>>,
+    pub report: Option<Result<Arc<Report>, String>>,
     /// By the last ping that it answered.
-    level: u64,
-    last_index: u64,
+    pub level: u64,
+    pub last_index: u64,
     /// When the ping that gave the report was sent.
-    asked_at: Option<Instant>,
+    pub asked_at: Option<Instant>,
     /// Since when no ping over this link has been answered.
-    silent_since: Option<Instant>,
-    seen_at: Option<SocketAddr>,
+    pub silent_since: Option<Instant>,
+    pub seen_at: Option<SocketAddr>,
     /// The reasons that have been logged since contact was lost.
-    logged: BTreeSet<String>,
+    pub logged: BTreeSet<String>,
 }
 
 impl Peers {
@@ -116,16 +86,6 @@ impl Peers {
             .collect()
     }
 
-    /// A connection that has come to another node, by a name's old address, would stay there for good.
-    pub fn redial_if_refused(&self, link: &Arc<Link>, status: &Status) {
-        if status.code() == Code::FailedPrecondition
-            && status.message() == FOR_ANOTHER_NODE
-            && let Some(contact) = self.contacts.lock().get_mut(&link.id)
-        {
-            contact.link.take_if(|it| Arc::ptr_eq(it, link)).inspect(|it| it.lost.cancel());
-        }
-    }
-
     /// How far a member's log was at the last ping that it answered.
     pub fn last_index(&self, id: u64) -> u64 {
         self.contacts.lock().get(&id).map_or(0, |contact| contact.last_index)
@@ -134,10 +94,6 @@ impl Peers {
     pub fn saw(&self, id: u64, at: Option<SocketAddr>) {
         self.contacts.lock().entry(id).or_default().seen_at = at;
     }
-}
-
-pub(super) fn client(channel: &Channel) -> ReplicationClient<Channel> {
-    ReplicationClient::new(channel.clone())
 }
 
 impl Cluster {
@@ -258,204 +214,9 @@ impl Cluster {
         (*self.site_index.borrow(), levels.max().unwrap_or(0))
     }
 
-    fn other_ids(&self) -> Vec<u64> {
+    pub(super) fn other_ids(&self) -> Vec<u64> {
         let (own, membership) = (self.id(), self.membership());
         self.peers.contacts.lock().retain(|id, _| membership.get_node(id).is_some());
         membership.nodes().map(|(id, _)| *id).filter(|id| *id != own).collect()
-    }
-
-    /// Asks every member how it is now.
-    pub async fn ping_members(&self) -> Vec<Peer> {
-        join_all(self.other_ids().into_iter().map(|id| self.ping(id, Duration::ZERO))).await;
-        self.members()
-    }
-
-    /// Runs `check`, which rests on the last pings. If it fails, they get two round trips to be
-    /// renewed, so that nothing is refused on old news.
-    pub async fn check_on_fresh_news<E>(&self, check: impl Fn() -> Result<(), E>) -> Result<(), E> {
-        if check().is_ok() {
-            return Ok(());
-        }
-        let mut pings: FuturesUnordered<_> =
-            self.other_ids().into_iter().map(|id| self.ping(id, Duration::ZERO)).collect();
-        let renew = async { while pings.next().await.is_some() && check().is_err() {} };
-        _ = tokio::time::timeout(self.lease() / 5, renew).await;
-        check()
-    }
-
-    /// Each member is asked on its own, so that a silent one delays no news of the others.
-    pub(super) async fn keep_pinging(&self) -> anyhow::Result<Infallible> {
-        let (mut pings, mut unanswered) = (FuturesUnordered::new(), BTreeSet::new());
-        let mut rounds = tokio::time::interval(PING_INTERVAL);
-        rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        loop {
-            tokio::select! {
-                Some(id) = pings.next() => { unanswered.remove(&id); }
-                _ = rounds.tick() => {
-                    self.note_full_disks();
-                    for id in self.other_ids() {
-                        if !faults::is_planted("no-routine-pings") && unanswered.insert(id) {
-                            pings.push(async move { (id, self.ping(id, Duration::ZERO).await).0 });
-                        }
-                    }
-                }
-            }
-        }
-    }
-
-    fn note_full_disks(&self) {
-        let voters = self.members().into_iter().filter(|peer| peer.voter);
-        let (full, others): (Vec<_>, Vec<_>) = voters.partition(Peer::is_disk_full);
-        let with_room = others.iter().filter(|peer| peer.in_service().is_some()).count();
-        let is_stuck = !full.is_empty() && with_room * 2 <= full.len() + others.len();
-        *self.peers.full.lock() = is_stuck.then(|| full[0].name.clone());
-    }
-
-    /// The answer comes at once, unless the member has `await_active` to become the active.
-    pub async fn ping(&self, id: u64, await_active: Duration) -> Result<Arc<Report>, String> {
-        let member = self.membership().get_node(&id).cloned().ok_or("it is not a member")?;
-        let heard = async {
-            let link = self.link(id, &member.address)?;
-            let report = self.call_ping(&link, await_active).await?;
-            self.hear(id, &report).await.map(|()| Arc::new(report))
-        };
-        let (asked_at, heard) = (Instant::now(), heard.await);
-        self.record(id, &member, asked_at, &heard);
-        if self.peers.full.lock().is_some() {
-            self.note_full_disks();
-        }
-        heard
-    }
-
-    fn record(
-        &self,
-        id: u64,
-        member: &Member,
-        asked_at: Instant,
-        heard: &Result<Arc<Report>, String>,
-    ) {
-        let mut contacts = self.peers.contacts.lock();
-        let contact = contacts.entry(id).or_default();
-        // A ping that times out says nothing against a later one that was answered.
-        if heard.is_err() && contact.asked_at > Some(asked_at) {
-            return;
-        }
-        contact.asked_at = contact.asked_at.max(Some(asked_at));
-        contact.silent_since = heard.is_err().then(|| contact.silent_since.unwrap_or(asked_at));
-        let patience = self.options.dialer.patience;
-        if contact.silent_since.take_if(|since| since.elapsed() > patience).is_some() {
-            contact.link.take().inspect(|link| link.lost.cancel());
-        }
-        if let Ok(report) = heard {
-            (contact.level, contact.last_index) = (report.level, report.last_index());
-        }
-        let before = contact.report.replace(heard.clone());
-        match heard {
-            Ok(_) if matches!(before, Some(Ok(_))) => {}
-            Ok(_) => {
-                tracing::info!("in contact with node {}", member.name);
-                contact.logged.clear();
-            }
-            Err(why)
-                if contact.logged.len() < REASONS_LOGGED_MAX
-                    && contact.logged.insert(why.clone()) =>
-            {
-                tracing::warn!("no contact with node {} at {}: {why}", member.name, member.address);
-            }
-            Err(_) => {}
-        }
-    }
-
-    /// Asks whichever node is at an address, and takes in nothing that it says.
-    pub(super) async fn ping_address(&self, address: &str) -> Result<Report, String> {
-        self.call_ping(&self.new_link(0, address)?, Duration::ZERO).await
-    }
-
-    pub(super) async fn call_ping(
-        &self,
-        link: &Link,
-        await_active: Duration,
-    ) -> Result<Report, String> {
-        let request = PingRequest {
-            from: Some(self.identity.own()),
-            await_active_ms: await_active.as_millis() as u32,
-            to: link.id,
-            feature_level: self.feature_level(),
-            run_id: self.run_id(),
-            seen: self.seen.of(link.id),
-            moves: self.identity.state().moves.clone(),
-        };
-        match tokio::time::timeout(
-            await_active + self.lease() * 2,
-            client(&link.control).ping(request),
-        )
-        .await
-        {
-            Ok(answer) => answer
-                .map(tonic::Response::into_inner)
-                .map_err(|status| net::describe(status).to_string()),
-            Err(_) => Err("it does not answer".into()),
-        }
-    }
-
-    pub(super) fn new_link(&self, id: u64, address: &str) -> Result<Link, String> {
-        let parsed: Address = address.parse()?;
-        let for_data = Dialer { patience: DATA_PATIENCE, ..self.options.dialer.clone() };
-        let channel = |dialer: &Dialer| dialer.channel(&parsed).map_err(|error| error.to_string());
-        Ok(Link {
-            id,
-            address: address.into(),
-            control: channel(&self.options.dialer)?,
-            log: channel(&for_data)?,
-            bulk: channel(&for_data)?,
-            lost: CancellationToken::new(),
-        })
-    }
-
-    pub(super) fn link(&self, id: u64, address: &str) -> Result<Arc<Link>, String> {
-        let mut contacts = self.peers.contacts.lock();
-        match &mut contacts.entry(id).or_default().link {
-            Some(link) if link.address == address => Ok(link.clone()),
-            link => {
-                link.take().inspect(|old| old.lost.cancel());
-                Ok(link.insert(Arc::new(self.new_link(id, address)?)).clone())
-            }
-        }
-    }
-
-    /// A request that only the node that we first met under this id will accept.
-    pub(super) async fn addressed<T>(&self, link: &Link, message: T) -> Result<Request<T>, String> {
-        if self.identity.known(link.id).is_none() {
-            self.hear(link.id, &self.call_ping(link, Duration::ZERO).await?).await?;
-        }
-        let to = self.identity.known(link.id).unwrap_or_default();
-        self.check_feature_level(&to)?;
-        let envelope = Envelope {
-            from: Some(self.identity.own()),
-            to: Some(to),
-            run_id: self.run_id(),
-            seen: self.seen.of(link.id),
-        };
-        let mut request = Request::new(message);
-        request
-            .metadata_mut()
-            .insert_bin(ENVELOPE_KEY, MetadataValue::from_bytes(&envelope.encode_to_vec()));
-        Ok(request)
-    }
-
-    /// A connection to a member, and a request for it.
-    pub async fn call<T>(&self, peer: &Peer, message: T) -> Result<(Channel, Request<T>), String> {
-        let link = self.link(peer.id, &peer.address)?;
-        Ok((link.control.clone(), self.addressed(&link, message).await?))
-    }
-
-    /// The same for a call that may be large.
-    pub async fn call_in_bulk<T>(
-        &self,
-        peer: &Peer,
-        message: T,
-    ) -> Result<(Channel, Request<T>), String> {
-        let link = self.link(peer.id, &peer.address)?;
-        Ok((link.bulk.clone(), self.addressed(&link, message).await?))
     }
 }

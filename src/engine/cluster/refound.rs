@@ -58,13 +58,8 @@ impl Cluster {
     pub async fn plan_recovery(&self) -> anyhow::Result<RecoverReply> {
         // A node that has just started gets a moment to hear from the others.
         _ = self.readable().await;
-        if let Some(fault) = self.fault() {
-            bail!(fault);
-        }
+        self.check_may_decide()?;
         ensure!(!self.is_witness(), "{HOLDS_NO_DATA}; recover from another");
-        if let Some(copy) = self.health.borrow().misplaced.clone().filter(|it| it.has_twin) {
-            bail!(copy.why);
-        }
         let members = self.ping_members().await;
         let own = members
             .iter()

@@ -12,8 +12,8 @@ use prost::Message;
 use tokio::sync::mpsc;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::links::{ENVELOPE_KEY, FOR_ANOTHER_NODE};
 use super::machine::Tables;
-use super::peers::{ENVELOPE_KEY, FOR_ANOTHER_NODE};
 use super::{Cluster, Raft, Types, codec};
 use crate::engine::store::{self, blocking};
 use crate::proto::internal as pb;

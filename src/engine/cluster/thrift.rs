@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::codec::LogId;
-use super::{Cluster, Types};
+use super::{Cluster, Types, is_majority};
 use crate::process::clock::uptime;
 
 /// How far a standby is left behind, at most.
@@ -106,7 +106,8 @@ impl Thrift {
                 (&metrics.membership_config, self.cluster.standbys.matched.lock());
             matched.retain(|id, _| membership.get_node(id).is_some());
             let has_it = |id: &&u64| **id == metrics.id || matched.get(id) >= Some(&index);
-            let is_enough = |set: &BTreeSet<u64>| set.iter().filter(has_it).count() * 2 > set.len();
+            let is_enough =
+                |set: &BTreeSet<u64>| is_majority(set.iter().filter(has_it).count(), set.len());
             let is_needless = membership.get_joint_config().iter().all(is_enough);
             matched.insert(self.id, index);
             is_needless

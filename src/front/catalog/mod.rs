@@ -96,7 +96,7 @@ pub(crate) trait Catalog: Sync {
         tables: &dyn Read,
         kind: &Kind,
         fields: &[(Field, &str)],
-    ) -> store::Result<Option<Record>>;
+    ) -> Result<Option<Record>, Failure>;
 
     /// If the range that holds `number` is nested, makes plain ranges of it and of all that it is nested with.
     /// It gives each of those, with the range that it was a part of.

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::code::Code;
 use super::command::{Select, Write};
 use super::query::{self, Item};
 use super::records::{
@@ -22,6 +23,7 @@ use crate::front::catalog::{
 use crate::front::{Failure, Parsed};
 use crate::proto::internal::past::Change;
 use crate::proto::v1::Record;
+use crate::text::typed;
 use crate::values::{Keyword, Number, Span};
 
 const YES_NO: &[&str] = bool::WORDS;
@@ -325,7 +327,7 @@ impl catalog::Catalog for Catalog {
     }
 
     fn row_of(&self, kind: &catalog::Kind, given: &[(Field, &str)]) -> Option<Vec<u8>> {
-        row_of(kind, keys(given))
+        row_of(kind, keys(given).ok()?)
     }
 
     fn named(
@@ -333,8 +335,8 @@ impl catalog::Catalog for Catalog {
         tables: &dyn Read,
         kind: &catalog::Kind,
         given: &[(Field, &str)],
-    ) -> store::Result<Option<Record>> {
-        exactly(tables, kind.name, keys(given))
+    ) -> Result<Option<Record>, Failure> {
+        Ok(exactly(tables, kind.name, keys(given)?)?)
     }
 
     fn flatten(
@@ -357,14 +359,18 @@ impl catalog::Catalog for Catalog {
     }
 }
 
-fn keys<'a>(given: &[(Field, &'a str)]) -> [&'a str; 2] {
-    // A check digit is no part of a key.
-    let bare = |(field, value): &(Field, &'a str)| match (field.form, value.len()) {
-        (Form::Imei, 15) => value.get(..14).unwrap_or(value),
-        _ => value,
+fn keys<'a>(given: &[(Field, &'a str)]) -> Result<[&'a str; 2], Failure> {
+    // A check digit is no part of a key. With a wrong one, some other handset may be meant.
+    let bare = |&(field, value): &(Field, &'a str)| match (field.form, value.len()) {
+        (Form::Imei, 15) if typed::ends_with_check_digit(value) => Ok(&value[..14]),
+        (Form::Imei, 15) => {
+            let why = format!("{value} has a wrong check digit");
+            Err(Failure { field: field.label, ..Failure::of(Code::CheckDigitError, why) })
+        }
+        _ => Ok(value),
     };
     let mut keys = given.iter().filter(|(field, _)| field.is_key).map(bare);
-    [(); 2].map(|()| keys.next().unwrap_or_default())
+    Ok([keys.next().unwrap_or(Ok(""))?, keys.next().unwrap_or(Ok(""))?])
 }
 
 /// `more` comes after the last parameter.

@@ -1,6 +1,6 @@
 //! What a refusal says besides its return code.
 
-use super::records::{Dn, Imei, Imsi, Usage};
+use super::records::{Dn, EntityType, Imei, Imsi, Usage};
 use crate::engine::txn::{HandOverError, LockHolder, Refused};
 use crate::front::{self, ModelCode, SessionCode};
 pub(crate) use crate::proto::pdbi::Code;
@@ -10,12 +10,19 @@ use crate::values::{Number, Span};
 pub(crate) enum Detail {
     None,
     Reason(String),
-    Syntax { reason: &'static str, location: Option<String> },
+    Syntax {
+        reason: &'static str,
+        location: Option<String>,
+    },
     Param(&'static str),
     CheckDigit(&'static str, Number),
+    /// The type of the one that is missing, which PDBI does not say.
+    Entity(EntityType),
     Dn(Dn),
     Nsdn(Dn),
-    St { private: bool },
+    St {
+        private: bool,
+    },
     Imsi(Imsi),
     Imei(Imei),
     DnBlock(Span<Dn>),

@@ -13,10 +13,10 @@ use super::records::split::{self, Split};
 use super::records::{self, Addresses, Destinations, MEMBERS_MAX, Type, Value};
 use super::rules;
 use crate::engine::store::{self, KeyPattern, Read};
-use crate::front::Parsed;
 use crate::front::catalog::{
     self, Action, Field, Form, Reversal, Subject, bare_number, field, numbers_starting_with,
 };
+use crate::front::{Failure, Parsed};
 use crate::proto::internal::past::Change;
 use crate::proto::v1::Record;
 use crate::values::Keyword;
@@ -316,7 +316,7 @@ impl catalog::Catalog for Catalog {
         tables: &dyn Read,
         kind: &catalog::Kind,
         given: &[(Field, &str)],
-    ) -> store::Result<Option<Record>> {
+    ) -> std::result::Result<Option<Record>, Failure> {
         let key = match own(kind) {
             Kind::Subscriber => {
                 let Addresses { account, routes } = addresses(given).unwrap_or_default();
@@ -330,7 +330,7 @@ impl catalog::Catalog for Catalog {
             kind => key_in(kind, given).ok(),
         };
         let Some(key) = key else { return Ok(None) };
-        records::find(tables, &key)?.map(|value| record(&key, value, Some(tables))).transpose()
+        Ok(records::find(tables, &key)?.map(|it| record(&key, it, Some(tables))).transpose()?)
     }
 
     fn reversals(&self, changes: &[Change]) -> store::Result<Vec<Reversal>> {

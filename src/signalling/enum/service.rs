@@ -4,38 +4,18 @@ use std::io;
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::Enum;
 use crate::dsm::Memo;
-use crate::net::{Datagrams, Guests};
+use crate::net::{Datagrams, Guests, TwinService};
 
 /// Over UDP.
 const QUERY_BYTES_MAX: usize = 4096;
 const TCP_IDLE: Duration = Duration::from_secs(30);
 
-impl Enum {
-    /// Gives each UDP socket a thread, and the TCP port a task.
-    pub fn start(
-        self,
-        sockets: Vec<Datagrams>,
-        listener: TcpListener,
-        guests: Guests,
-    ) -> io::Result<()> {
-        for socket in sockets {
-            let (server, guests) = (self.clone(), guests.clone());
-            let serve = move || server.serve_datagrams(socket, &guests);
-            std::thread::Builder::new().name("enum".into()).spawn(serve)?;
-        }
-        let over_tcp = move |socket, _| {
-            let server = self.clone();
-            async move { _ = server.converse(socket).await }
-        };
-        tokio::spawn(async move { guests.serve(listener, over_tcp).await });
-        Ok(())
-    }
-
+impl TwinService for Enum {
     fn serve_datagrams(&self, socket: Datagrams, guests: &Guests) {
         let mut memo = Memo::default();
         socket.serve(QUERY_BYTES_MAX, |query, reply| {
@@ -48,7 +28,13 @@ impl Enum {
         })
     }
 
-    async fn converse(&self, mut socket: TcpStream) -> io::Result<()> {
+    async fn converse(self, socket: TcpStream) {
+        _ = self.answer_all(socket).await;
+    }
+}
+
+impl Enum {
+    async fn answer_all(&self, mut socket: TcpStream) -> io::Result<()> {
         let asked = socket.local_addr()?.ip().to_canonical();
         let mut exchange = async || {
             let mut query = vec![0; socket.read_u16().await?.into()];

@@ -1,39 +1,20 @@
 //! Requests over UDP and TCP.
 
-use std::io;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::Sip;
 use super::codec::{FRAMING, MESSAGE_BYTES_MAX, PING};
 use crate::dsm::Memo;
-use crate::net::{Datagrams, Guests};
+use crate::net::{Datagrams, Guests, TwinService};
 use crate::signalling::transport::Link;
 
 /// A proxy keeps its connection, and may have no call for long.
 const TCP_IDLE: Duration = Duration::from_secs(3600);
 
-impl Sip {
-    /// Gives each UDP socket a thread, and the TCP port a task.
-    pub fn start(
-        self,
-        sockets: Vec<Datagrams>,
-        listener: TcpListener,
-        guests: Guests,
-    ) -> io::Result<()> {
-        for socket in sockets {
-            let (server, guests) = (self.clone(), guests.clone());
-            let serve = move || server.serve_datagrams(socket, &guests);
-            std::thread::Builder::new().name("sip".into()).spawn(serve)?;
-        }
-        tokio::spawn(async move {
-            guests.serve(listener, |socket, _| self.clone().converse(socket)).await
-        });
-        Ok(())
-    }
-
+impl TwinService for Sip {
     fn serve_datagrams(&self, socket: Datagrams, guests: &Guests) {
         let mut memo = Memo::default();
         socket.serve(MESSAGE_BYTES_MAX, |request, out| {

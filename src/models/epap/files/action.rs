@@ -177,7 +177,12 @@ impl Command for Styled {
 }
 
 pub(super) fn failure(refusal: &Refusal, style: Style) -> Failure {
-    Failure::new(refusal.code, style.refusal(refusal).data)
+    let field = match refusal.detail {
+        Detail::Param(label) | Detail::CheckDigit(label, _) => label,
+        Detail::Entity(kind) => kind.label(),
+        _ => "",
+    };
+    Failure { field, ..Failure::new(refusal.code, style.refusal(refusal).data) }
 }
 
 pub(crate) fn failure_in_full(refusal: &Refusal) -> Failure {

@@ -23,6 +23,18 @@ keywords! {
     }
 }
 
+impl EntityType {
+    /// That of the field which names one of this type.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Sp => "sp",
+            Self::Rn => "rn",
+            Self::Vms => "vms",
+            Self::Grn => "grn",
+        }
+    }
+}
+
 impl EntityId {
     /// A key after those of all entities with this id, and before those with any later id.
     pub fn key_after_all_types(self) -> Vec<u8> {

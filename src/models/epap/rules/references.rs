@@ -24,7 +24,9 @@ pub(super) enum Referrer {
 pub(super) fn require_entities(draft: &mut Draft, routing: Routing) -> Result<()> {
     for key in routing.entities() {
         if draft.get(&key.in_table(Entity::TABLE))?.is_none() {
-            Code::EntityNotFound.unless(key.kind == EntityType::Rn)?;
+            if key.kind != EntityType::Rn {
+                return Err(Code::EntityNotFound.with(Detail::Entity(key.kind)));
+            }
             Entity { key, translation: Translation::default() }.put(draft)?;
         }
     }

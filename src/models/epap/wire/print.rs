@@ -231,7 +231,7 @@ impl Style {
         let data = fields(|data| {
             match &refusal.detail {
                 _ if let Some(reason) = self.udr_reason(refusal) => data.quoted("reason", reason),
-                Detail::None => data,
+                Detail::None | Detail::Entity(_) => data,
                 Detail::Reason(reason) => data.quoted("reason", reason),
                 Detail::Syntax { reason, location: None } => data.quoted("reason", reason),
                 Detail::Syntax { reason, location: Some(at) } => {

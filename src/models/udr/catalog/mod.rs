@@ -13,11 +13,11 @@ use super::records::holder::{self, MEMBERS_SHOWN, POOLS, SUBSCRIBERS};
 use super::records::key::{Key, Type};
 use super::rules::{self, POOL_FIELD};
 use crate::engine::store::{self, KeyPattern, Read, Table};
-use crate::front::Parsed;
 use crate::front::catalog::{
     self, Action, Field, Given, Kind, Reversal, Subject, bare_number, list_of,
 };
 use crate::front::settings::Settings;
+use crate::front::{Failure, Parsed};
 use crate::proto::internal::past::Change;
 use crate::proto::v1::{Profile, Record, profile, record};
 use crate::values::Keyword;
@@ -201,7 +201,7 @@ impl catalog::Catalog for Catalog {
         tables: &dyn Read,
         kind: &Kind,
         given: &Given,
-    ) -> store::Result<Option<Record>> {
+    ) -> Result<Option<Record>, Failure> {
         let Some(key) = edit::row_named(tables, kind, given)? else { return Ok(None) };
         let value = tables.get(&key)?;
         let record = value.map_or(Ok(None), |value| self.describe_in(tables, &key, value))?;

@@ -1,0 +1,110 @@
+//! The connections to the other members, and the envelope of a request to one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use prost::Message;
+use tokio_util::sync::CancellationToken;
+use tonic::metadata::MetadataValue;
+use tonic::transport::Channel;
+use tonic::{Code, Request, Status};
+
+use super::{Cluster, Peer, Peers};
+use crate::net::{Address, Dialer};
+use crate::proto::internal::Envelope;
+use crate::proto::internal::replication_client::ReplicationClient;
+
+pub(super) const ENVELOPE_KEY: &str = "pdba-bin";
+pub(super) const FOR_ANOTHER_NODE: &str = "the message is meant for another node";
+/// On a slow link the transport's own pings wait behind the data, so they get long.
+const DATA_PATIENCE: Duration = Duration::from_secs(120);
+
+/// Three connections, so that no heartbeat waits behind the log, nor the log behind a snapshot.
+pub(super) struct Link {
+    pub id: u64,
+    address: String,
+    pub control: Channel,
+    pub log: Channel,
+    pub bulk: Channel,
+    /// Once the member has long answered no ping, new connections take the place of these.
+    pub lost: CancellationToken,
+}
+
+pub(super) fn client(channel: &Channel) -> ReplicationClient<Channel> {
+    ReplicationClient::new(channel.clone())
+}
+
+impl Peers {
+    /// A connection that has come to another node, by a name's old address, would stay there for good.
+    pub fn redial_if_refused(&self, link: &Arc<Link>, status: &Status) {
+        if status.code() == Code::FailedPrecondition
+            && status.message() == FOR_ANOTHER_NODE
+            && let Some(contact) = self.contacts.lock().get_mut(&link.id)
+        {
+            contact.link.take_if(|it| Arc::ptr_eq(it, link)).inspect(|it| it.lost.cancel());
+        }
+    }
+}
+
+impl Cluster {
+    pub(super) fn new_link(&self, id: u64, address: &str) -> Result<Link, String> {
+        let parsed: Address = address.parse()?;
+        let for_data = Dialer { patience: DATA_PATIENCE, ..self.options.dialer.clone() };
+        let channel = |dialer: &Dialer| dialer.channel(&parsed).map_err(|error| error.to_string());
+        Ok(Link {
+            id,
+            address: address.into(),
+            control: channel(&self.options.dialer)?,
+            log: channel(&for_data)?,
+            bulk: channel(&for_data)?,
+            lost: CancellationToken::new(),
+        })
+    }
+
+    pub(super) fn link(&self, id: u64, address: &str) -> Result<Arc<Link>, String> {
+        let mut contacts = self.peers.contacts.lock();
+        match &mut contacts.entry(id).or_default().link {
+            Some(link) if link.address == address => Ok(link.clone()),
+            link => {
+                link.take().inspect(|old| old.lost.cancel());
+                Ok(link.insert(Arc::new(self.new_link(id, address)?)).clone())
+            }
+        }
+    }
+
+    /// A request that only the node that we first met under this id will accept.
+    pub(super) async fn addressed<T>(&self, link: &Link, message: T) -> Result<Request<T>, String> {
+        if self.identity.known(link.id).is_none() {
+            self.hear(link.id, &self.call_ping(link, Duration::ZERO).await?).await?;
+        }
+        let to = self.identity.known(link.id).unwrap_or_default();
+        self.check_feature_level(&to)?;
+        let envelope = Envelope {
+            from: Some(self.identity.own()),
+            to: Some(to),
+            run_id: self.run_id(),
+            seen: self.seen.of(link.id),
+        };
+        let mut request = Request::new(message);
+        request
+            .metadata_mut()
+            .insert_bin(ENVELOPE_KEY, MetadataValue::from_bytes(&envelope.encode_to_vec()));
+        Ok(request)
+    }
+
+    /// A connection to a member, and a request for it.
+    pub async fn call<T>(&self, peer: &Peer, message: T) -> Result<(Channel, Request<T>), String> {
+        let link = self.link(peer.id, &peer.address)?;
+        Ok((link.control.clone(), self.addressed(&link, message).await?))
+    }
+
+    /// The same for a call that may be large.
+    pub async fn call_in_bulk<T>(
+        &self,
+        peer: &Peer,
+        message: T,
+    ) -> Result<(Channel, Request<T>), String> {
+        let link = self.link(peer.id, &peer.address)?;
+        Ok((link.bulk.clone(), self.addressed(&link, message).await?))
+    }
+}
