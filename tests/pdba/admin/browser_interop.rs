@@ -1,6 +1,7 @@
 //! The console in a real browser. `SCREENSHOTS=FOLDER make test-interop` keeps a picture of each page.
 
 use super::{PASSWORD, add_user, lines};
+use crate::harness::diameter::{Diameter, S13};
 use crate::harness::{Browser, Card, Cluster, Node, eventually, pdba, run};
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>";
@@ -17,6 +18,12 @@ fn two_sites() -> Cluster {
         node.flags.extend(["--site".into(), site.into()]);
     }
     cluster.start()
+}
+
+fn answer_watchdogs(mut peer: Diameter) {
+    while let Some(request) = peer.receive() {
+        peer.send(&peer.answer(&request, 2001, &[]));
+    }
 }
 
 fn port_a_number(browser: &Browser, node: &Node) {
@@ -105,6 +112,7 @@ fn close_a_connection_and_change_settings(browser: &Browser, node: &Node) {
     holder.ok("begin_txn(type write)");
     browser.click("Connections");
     browser.comes_to_show("has the lock");
+    browser.comes_to_show("mme.example.net");
     browser.screenshot("connections");
     browser.click_within("//tr[.//*[text()='has the lock']]", "Close");
     browser.click("Close it");
@@ -132,8 +140,10 @@ fn an_admin_ports_a_number_imports_a_file_and_switches_over() {
     let cluster = two_sites();
     let node = &cluster[0];
     node.import("ent_sub(bdn 447700900000, edn 447700900999, rn 7001)");
-    let _cards = [(0, "east 1101"), (1, "east 1103"), (2, "west 2101")]
-        .map(|(from, name)| Card::start(&[&cluster[from]], name, &[]));
+    let cards = [(0, "east 1101"), (1, "east 1103"), (2, "west 2101")]
+        .map(|(from, name)| Card::start(&[&cluster[from]], name, &["--diameter-port", "3868"]));
+    let mme = eventually("it takes a peer", || Diameter::open((cards[2].ip, 3868), "mme", &[S13]));
+    std::thread::spawn(move || answer_watchdogs(mme));
     add_user(node, "day-shift", "admin");
     let browser = Browser::start();
     browser.open(&node.url("/"));

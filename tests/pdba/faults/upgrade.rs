@@ -11,6 +11,8 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use super::nemesis::{Fault, OF_NETWORK, OF_PROCESSES};
 use super::run::{Plan, Run};
 use super::sizes::{create, delete, import};
+use crate::harness::diameter::{Diameter, SH};
+use crate::harness::http::request;
 use crate::harness::{Cluster, Node, eventually, pdba, run, this_build};
 
 fn samples() -> Vec<PathBuf> {
@@ -22,6 +24,7 @@ fn samples() -> Vec<PathBuf> {
 }
 
 fn is_whole(mut node: Node, sample: &Path) {
+    node.flags.extend(["--sh-port".into(), "3868".into()]);
     node.start();
     let records = |export: String| {
         Vec::from_iter(
@@ -51,6 +54,27 @@ fn is_whole(mut node: Node, sample: &Path) {
     assert!(node.cli(&["schedule"]).ok().contains("once, 2999-01-01T00:00:00Z"));
     node.cli(&["verify"]).ok();
     assert_eq!(node.connect().ask("ent_sub(dn 99999)"), "rsp (rc 0, data (dblevel 13))");
+    if !sample.ends_with("1") {
+        knows_its_clients(&node, std::fs::read_to_string(sample.join("token")).unwrap().trim());
+    }
+}
+
+/// A token, an idempotency key, a subscription and a sequence number.
+fn knows_its_clients(node: &Node, token: &str) {
+    let write = |method, record, key, body: &str| {
+        let headers = [("Authorization", &*format!("Bearer {token}")), ("Idempotency-Key", key)];
+        let url = node.url(&format!("/v1/records/{record}"));
+        let reply = request(method, &url, &headers, body.as_bytes()).unwrap();
+        (reply.status().as_u16(), reply.headers().contains_key("idempotent-replayed"))
+    };
+    assert_eq!(write("PUT", "entity/7002,RN", "once", r#"{"pctype": "none"}"#), (200, true));
+    let mut pcrf = eventually("Sh is open", || Diameter::open((node.ip, 3868), "pcrf", &[SH]));
+    assert_eq!(
+        write("PATCH", "profile/MSISDN=447700900001", "new", r#"{"Tier": "Gold"}"#),
+        (200, false)
+    );
+    let told = pcrf.serve(2001).text(702);
+    assert!(told.contains("Gold") && told.contains("<SequenceNumber>4<"), "{told}");
 }
 
 #[test]

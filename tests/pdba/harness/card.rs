@@ -5,13 +5,13 @@ use std::net::Ipv4Addr;
 use std::process::{Child, Command};
 
 use rand::rngs::StdRng;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 use ureq::http::Response;
 
 use super::http::request;
-use super::{Node, Ran, eventually, freeze, pdba, run, unique_ip};
+use super::{Node, Ran, eventually, pdba, run, send_signal, unique_ip};
 
 pub struct Card {
     pub ip: Ipv4Addr,
@@ -118,10 +118,7 @@ impl Card {
     }
 
     pub fn signal(&self, signal: Signal) {
-        match signal {
-            Signal::STOP => freeze(&self.process),
-            _ => kill_process(Pid::from_child(&self.process), signal).unwrap(),
-        }
+        send_signal(&self.process, signal);
     }
 
     pub fn log(&self) -> String {

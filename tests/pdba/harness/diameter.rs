@@ -5,6 +5,7 @@ use std::io::{BufReader, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
+pub const SH: u32 = 16_777_217;
 pub const S6A: u32 = 16_777_251;
 pub const S13: u32 = 16_777_252;
 const THREE_GPP: u32 = 10415;

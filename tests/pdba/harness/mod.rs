@@ -64,9 +64,12 @@ pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// Returns once every thread has stopped, which SIGSTOP alone does not wait for.
-fn freeze(process: &Child) {
-    kill_process(Pid::from_child(process), Signal::STOP).unwrap();
+/// With SIGSTOP it returns once every thread has stopped, which the signal alone does not wait for.
+fn send_signal(process: &Child, signal: Signal) {
+    kill_process(Pid::from_child(process), signal).unwrap();
+    if signal != Signal::STOP {
+        return;
+    }
     let tasks = format!("/proc/{}/task", process.id());
     eventually("every thread has stopped", || {
         let mut tasks = std::fs::read_dir(&tasks).unwrap().flatten();

@@ -5,10 +5,10 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{Pdbi, Ran, eventually, freeze, pdba, pdba_at, run, this_build, unique_ip};
+use super::{Pdbi, Ran, eventually, pdba, pdba_at, run, send_signal, this_build, unique_ip};
 
 pub struct Node {
     pub ip: Ipv4Addr,
@@ -120,7 +120,7 @@ impl Node {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(self.process.as_ref().unwrap()), signal).unwrap();
+        send_signal(self.process.as_ref().unwrap(), signal);
     }
 
     pub fn wait(&mut self) -> ExitStatus {
@@ -174,7 +174,7 @@ impl Node {
 
     /// [`Self::copy_folder`] at one instant, as a snapshot of its machine would.
     pub fn copy_while_running(&self) -> PathBuf {
-        freeze(self.process.as_ref().unwrap());
+        self.signal(Signal::STOP);
         let copy = self.copy_folder();
         self.signal(Signal::CONT);
         copy

@@ -152,6 +152,7 @@ fn bad_input_is_refused_with_its_cause_and_changes_nothing() {
         (r#"{"cgbl": "maybe"}"#, 422, 1012, Some("cgbl")),
         (r#"{"dn": "447700900124"}"#, 422, 1012, Some("dn")),
         (r#"{"sp": "a9"}"#, 409, 1021, Some("sp")),
+        (r#"{"rn": "7002", "grn": "a9"}"#, 409, 1021, Some("grn")),
     ] {
         let problem =
             call(&node, &format!("PUT records/dn/447700900123 {body}")).fails(status, code);

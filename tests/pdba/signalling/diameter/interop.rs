@@ -1,11 +1,15 @@
 //! Other people's Diameter.
 
 use std::fs;
+use std::net::{SocketAddr, TcpStream};
 
-use super::{base, check, loaded, open, proxy, routing, sh};
+use socket2::{Domain, Socket, Type};
+
+use super::{FLAGS, PORT, base, check, loaded, open, proxy, routing, sh};
 use crate::admin::repository;
-use crate::harness::diameter::{Diameter, HEARD, S6A, S13, avp};
-use crate::harness::{Node, Peer, eventually, program, python_tool, run};
+use crate::harness::diameter::{Diameter, HEARD, S6A, S13, avp, capabilities};
+use crate::harness::ss7::{M3ua, message};
+use crate::harness::{Card, Node, Peer, eventually, program, python_tool, run};
 use crate::signalling::vectors::{card_of, provisioned};
 use crate::signalling::{tshark, with_sctp};
 
@@ -15,6 +19,7 @@ fn tshark_decodes_all_that_the_other_tests_are_sent() {
     base::every_worked_question_gets_a_reply_of_the_same_meaning();
     base::a_bad_request_gets_its_own_error_and_the_connection_goes_on();
     base::only_a_peer_with_a_common_application_at_its_own_address_is_let_in();
+    base::a_peer_may_repeat_its_capabilities_but_not_change_them();
     base::a_card_with_no_copy_is_too_busy();
     base::a_listed_peer_is_watched_connected_again_missed_and_told_of_a_stop();
     base::when_both_sides_connect_the_higher_name_gives_up_its_own_connection();
@@ -24,6 +29,7 @@ fn tshark_decodes_all_that_the_other_tests_are_sent() {
     proxy::a_stand_in_takes_what_a_server_refuses_drops_or_sits_on();
     sh::an_update_needs_the_next_sequence_number_whoever_wrote_last();
     sh::a_subscriber_is_told_of_other_peoples_changes_until_it_answers();
+    sh::a_pool_is_served_under_any_name_until_a_subscription_expires();
     // The answer to a command that does not exist must repeat it.
     let is_real = |message: &Vec<u8>| ![[1, 69], [3, 231]].contains(&[message[6], message[7]]);
     let heard = Vec::from_iter(HEARD.take().into_iter().filter(is_real));
@@ -41,6 +47,34 @@ fn python_diameter_checks_a_handset_is_redirected_and_uses_sh() {
     let mut python = python_tool("python");
     python.arg(repository("tests/samples/signalling/ask_diameter.py"));
     run(python.args([card.ip.to_string(), udr.ip.to_string()]), b"").ok();
+}
+
+#[test]
+#[ignore = "needs a network of its own: make test-interop"]
+fn a_stranger_gets_no_diameter_or_m3ua() {
+    let (node, ip) = (provisioned(), "198.51.100.9");
+    run(program("ip").args(["address", "add", ip, "dev", "lo"]), b"").ok();
+    let from_afar = |card: &Card, port| {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::new(ip.parse().unwrap(), 0).into()).unwrap();
+        socket.connect(&SocketAddr::from((card.ip, port)).into()).unwrap();
+        TcpStream::from(socket)
+    };
+    let listed = "[[peer]]\nhost = 'mme.example.net'\nfrom = '198.51.100.9'";
+    for (flags, config, result, has_link) in [
+        ("", "", 3010, false),
+        ("--allow 198.51.100.0/24", "", 2001, true),
+        ("", listed, 2001, false),
+    ] {
+        let ss7 = "--point-code 200 --m3ua-port 2905 --m3ua-transport tcp";
+        let card = card_of(&node, "east 0001", &format!("{FLAGS} {ss7} {flags}"), config);
+        open(card.ip, "near", &[S13]);
+        let mut peer = Diameter::new(from_afar(&card, PORT), "mme");
+        assert_eq!(peer.ask(0, 257, &capabilities(&[S13])).result(), result, "{flags}{config}");
+        let mut link = M3ua::new(from_afar(&card, 2905));
+        link.send(&message([3, 1], &[]));
+        assert_eq!(link.receive().is_some(), has_link, "{flags}{config}");
+    }
 }
 
 #[test]

@@ -9,12 +9,11 @@ mod sh;
 use std::net::{Ipv4Addr, TcpStream};
 
 use super::vectors;
-use crate::harness::diameter::{Diameter, Message, S13, avp};
+use crate::harness::diameter::{Diameter, Message, S13, SH, avp};
 use crate::harness::{Card, Node, eventually};
 
 const PORT: u16 = 3868;
 const CX: u32 = 16_777_216;
-const SH: u32 = 16_777_217;
 const GX: u32 = 16_777_238;
 const FLAGS: &str =
     "--diameter-port 3868 --diameter-host card.example.net --diameter-config CONFIG";

@@ -18,11 +18,14 @@ fn tshark_decodes_all_that_the_other_tests_are_sent() {
     services::tcap_refuses_what_it_cannot_serve_and_waits_for_a_question_that_follows();
     relays::a_relay_applies_every_field_of_the_entity();
     relays::gflex_finds_the_hlr_by_each_kind_of_title();
+    relays::options_relay_a_ported_out_call_and_prefer_the_imsi_of_the_message();
     relays::a_relay_cannot_loop();
     links::a_malformed_message_gets_its_error_and_leaves_the_link_up();
     links::a_card_carries_traffic_only_while_it_has_a_copy_to_trust();
     links::a_relay_takes_the_other_stp_while_the_first_cannot_reach_its_point_code();
     links::a_silent_link_is_closed_missed_and_made_again();
+    links::a_point_code_with_no_sccp_is_left_out_and_asked_after();
+    links::a_card_that_is_overridden_stands_by_until_its_mate_has_gone();
     let heard = HEARD.take();
     assert!(heard.len() > 150);
     tshark::decodes(&heard, "-S 2905,2905,3", "m3ua");

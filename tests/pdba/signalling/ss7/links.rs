@@ -11,6 +11,8 @@ use crate::signalling::vectors::{card_of, provisioned};
 
 const PORTED: &str = "447700900123";
 const OWN: &str = "447700900200";
+const OVERRIDE: u8 = 1;
+const LOAD_SHARE: u8 = 2;
 
 fn question(id: u32, dn: &str) -> Vec<u8> {
     data(&udt(&titled(6, 1, dn), &sri(id, dn)))
@@ -107,11 +109,15 @@ impl Stp {
     }
 
     fn activate(&self) -> M3ua {
+        self.activate_in(LOAD_SHARE)
+    }
+
+    fn activate_in(&self, mode: u8) -> M3ua {
         let mut link = M3ua::new(self.0.accept().unwrap().0);
         loop {
             match link.receive().unwrap() {
                 it if it.kind() == [3, 1] => link.send(&message([3, 4], &[])),
-                it if it.kind() == [4, 1] && it.get(0x0b) == Some(&[0, 0, 0, 2]) => break,
+                it if it.kind() == [4, 1] && it.get(0x0b) == Some(&[0, 0, 0, mode]) => break,
                 other => panic!("{other:?}"),
             }
         }
@@ -171,4 +177,34 @@ pub(super) fn a_silent_link_is_closed_missed_and_made_again() {
         std::iter::from_fn(|| again.receive()).filter(|it| it.kind() == [3, 1]).nth(1).is_some()
     );
     assert!(node.raises("peer_down").starts_with("card east 0001: m3ua peer stp is"));
+}
+
+#[test]
+pub(super) fn a_point_code_with_no_sccp_is_left_out_and_asked_after() {
+    let stp = Stp::new();
+    let (_node, _card, _peer) = loaded("", "", &stp.listed("stp", ""));
+    let mut link = stp.activate();
+    let mut relay_after = |news: Vec<u8>, id| link.exchange(&[news, question(id, OWN)].concat());
+    let lacks = |user| message([2, 5], &[(0x12, &[0, 0, 1, 0x2c]), (0x204, &[0, 2, 0, user])]);
+    assert_eq!(relay_after(lacks(5), 1).sccp().destination, 300);
+    assert_eq!(relay_after(lacks(3), 2).sccp().start, "0a05");
+    let audit = std::iter::from_fn(|| link.receive()).find(|it| it.kind() == [2, 3]).unwrap();
+    link.send(&[message([2, 2], &[(0x12, audit.get(0x12).unwrap())]), question(3, OWN)].concat());
+    let relayed = std::iter::from_fn(|| link.receive()).find(|it| it.kind() == [1, 1]);
+    assert_eq!(relayed.unwrap().sccp().destination, 300);
+}
+
+#[test]
+pub(super) fn a_card_that_is_overridden_stands_by_until_its_mate_has_gone() {
+    let stp = Stp::new();
+    let (_node, card, _peer) = loaded("", "", &stp.listed("stp", "traffic-mode = 'override'"));
+    let mut link = stp.activate_in(OVERRIDE);
+    let notify = |status: [u8; 4]| message([0, 1], &[(0x0d, &status)]);
+    // Asking to be active again would come before the error.
+    link.send(&notify([0, 2, 0, 2]));
+    assert_eq!(error_in(link.exchange(&question(1, PORTED))), 6);
+    assert_eq!(card.metric("pdba_dsm_peer_up", r#"peer="stp""#), Some(0.0));
+    assert_eq!(link.exchange(&notify([0, 1, 0, 4])).kind(), [4, 1]);
+    link.send(&message([4, 3], &[]));
+    assert_eq!(link.exchange(&question(2, PORTED)).sccp().destination, 100);
 }

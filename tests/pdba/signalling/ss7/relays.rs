@@ -109,6 +109,25 @@ pub(super) fn gflex_finds_the_hlr_by_each_kind_of_title() {
 }
 
 #[test]
+pub(super) fn options_relay_a_ported_out_call_and_prefer_the_imsi_of_the_message() {
+    let more = "ent_sub(dn 447700900124, rn 7002, pt 2)";
+    let config = "[gport]\nindirect-routing = true\n[gflex]\nimsi-from-map = true";
+    let update = begin(
+        1,
+        "04000001000103",
+        2,
+        &ber("30", "0408 00010100000000f1 8107 91447700090002 0407 91447700090002"),
+    );
+    for (config, wanted) in [("", [100, 100, 100]), (config, [400, 100, 300])] {
+        let (_node, _card, mut peer) = loaded(more, "", config);
+        let [ported_out, foreign] =
+            ["447700900123", "447700900124"].map(|dn| peer.ask(&titled(6, 1, dn), &sri(2, dn)));
+        let visitor = peer.ask(&titled(6, 6, "001019999999999"), &update);
+        assert_eq!([ported_out, foreign, visitor].map(|it| it.destination), wanted, "{config}");
+    }
+}
+
+#[test]
 pub(super) fn a_relay_cannot_loop() {
     let more = "ent_entity(id 1, type SP, pctype natl, pc 5)\nent_sub(dn 447700900401, sp 1)
         ent_entity(id 2, type SP, pctype natl, pc 200)\nent_sub(dn 447700900402, sp 2)";
