@@ -8,7 +8,7 @@ use tonic::Status;
 use super::Admin;
 use crate::engine::cluster::{MemberChange, Peer, Report};
 use crate::engine::switchover::Switchover;
-use crate::engine::txn::{Engine, HandOverOptions, Preference, Refused};
+use crate::engine::txn::{Engine, HandOverError, HandOverOptions, Preference, Refused};
 use crate::front::settings::{Change, Declared, Settings};
 use crate::net::{self, Named};
 use crate::proto::v1::{self as pb, change_members_request, verify_reply};
@@ -67,7 +67,10 @@ pub(super) async fn switchover(
     let switchover = Switchover { engine, cluster: admin.cluster.clone() };
     // A call that its caller gives up is dropped.
     let how = HandOverOptions::by_hand(seconds(request.timeout_s), request.force);
-    let active = switchover.run(to, &how).await.map_err(refused)?;
+    let active = switchover.run(to, &how).await.map_err(|error| match error {
+        HandOverError::Unknown(why) => Status::unknown(why),
+        error => refused(error),
+    })?;
     let new = admin.cluster.members().into_iter().find(|peer| peer.name == active);
     let held = admin.engine.preference().zip(new).is_some_and(|(it, new)| !it.is_met_by(&new));
     Ok(pb::SwitchoverReply { active, held })

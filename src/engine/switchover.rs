@@ -129,13 +129,14 @@ impl Switchover {
             self.cluster.call(active, message).await.map_err(HandOverError::Failed)?;
         let reply = SwitchoverClient::new(channel).hand_over(request).await;
         let reply = reply
-            .map_err(|status| HandOverError::Failed(net::describe(status).to_string()))?
+            .map_err(|status| HandOverError::Unknown(net::describe(status).to_string()))?
             .into_inner();
         match reply.outcome() {
             Outcome::Done => Ok(reply.detail),
             Outcome::Busy => Err(HandOverError::Busy),
             Outcome::Behind => Err(HandOverError::Behind(reply.detail)),
             Outcome::Failed => Err(HandOverError::Failed(reply.detail)),
+            Outcome::Unknown => Err(HandOverError::Unknown(reply.detail)),
         }
     }
 }
@@ -156,6 +157,7 @@ impl switchover_server::Switchover for Switchover {
             Err(HandOverError::Locked(_) | HandOverError::Busy) => (Outcome::Busy, String::new()),
             Err(HandOverError::Behind(name)) => (Outcome::Behind, name),
             Err(HandOverError::Failed(why)) => (Outcome::Failed, why),
+            Err(HandOverError::Unknown(why)) => (Outcome::Unknown, why),
         };
         Ok(Response::new(HandOverReply { outcome: outcome.into(), detail }))
     }

@@ -27,10 +27,10 @@ impl TwinPort {
         address: SocketAddr,
         threads: usize,
     ) -> anyhow::Result<Self> {
-        let listener = super::listen(service, address).await?;
+        // Whoever finds the TCP port open may count on the other.
         let sockets = Datagrams::bind(address, threads)
             .with_context(|| format!("cannot listen for {service} on UDP {address}"))?;
-        Ok(Self { service, sockets, listener })
+        Ok(Self { service, sockets, listener: super::listen(service, address).await? })
     }
 
     /// Gives each UDP socket a thread, and the TCP port a task.

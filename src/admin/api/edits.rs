@@ -88,11 +88,11 @@ impl Edit {
         let readings = keys::readings(self.editor.kind, &self.key, &self.given);
         let found = keys::find(draft, self.editor, &readings)?;
         let old = found.as_ref().map(|(_, record)| record);
-        self.check_others(old)?;
         if old.is_none() && self.verb != Verb::Put {
             return Err(keys::missing(self.editor.kind, &self.key));
         }
         self.check_guards(old)?;
+        self.check_others(old)?;
         let reading = match &found {
             Some((place, _)) => &readings[*place],
             None => self.reading_of_new(&readings)?,
@@ -115,8 +115,7 @@ impl Edit {
         let kind = self.editor.kind;
         let is_shown = |(name, value): &(&String, &Value)| {
             old.is_some_and(|old| {
-                let shown = fields::show(kind, old).0;
-                shown.get(*name).is_some_and(|own| own == *value || *name == USED_BY)
+                *name == USED_BY || fields::show(kind, old).0.get(*name) == Some(value)
             })
         };
         let Some((name, _)) = self.others.iter().find(|it| !is_shown(it)) else { return Ok(()) };

@@ -95,12 +95,14 @@ pub(super) fn text_of(field: Field, value: &Value) -> Result<String> {
         _ if field.is_list => scalar(value).map(|item| list_of(&[item])),
         _ => scalar(value),
     };
-    let is_choice = |text: &String| {
-        field.choices.is_empty()
-            || text.is_empty()
-            || field.choices.iter().any(|it| it.eq_ignore_ascii_case(text))
+    let chosen = |text: String| {
+        let is_choice = field.choices.iter().any(|it| it.eq_ignore_ascii_case(&text));
+        match field.choices.is_empty() || text.is_empty() || is_choice {
+            true => Some(text),
+            false => text.eq_ignore_ascii_case("none").then(String::new),
+        }
     };
-    text.filter(is_choice).ok_or_else(|| {
+    text.and_then(chosen).ok_or_else(|| {
         let wanted = match field {
             Field { is_document: true, .. } => "an object".into(),
             Field { is_list: true, .. } => "an array of strings".into(),

@@ -59,11 +59,15 @@ async fn run(route: &'static Route, call: &Arc<Call>) -> Answer {
     let (admin, Caller { origin, role, .. }) = (&call.admin, &call.caller);
     let (exchanges, since) = (admin.meters.of(Interface::Http).exchanges(), Instant::now());
     exchanges.received();
-    let answer = match *role >= route.role {
-        true => (route.run)(call.clone()).await,
-        false => {
-            Err(Problem::new(403, format!("this call needs the role {}, not {role}", route.role)))
-        }
+    let is_guarded = call.head.if_match.is_some() || call.head.if_none_match.is_some();
+    let answer = if *role < route.role {
+        Err(Problem::new(403, format!("this call needs the role {}, not {role}", route.role)))
+    } else if is_guarded && route.method != "GET" && !route.headers.contains(&"If-Match") {
+        let why = "If-Match and If-None-Match guard only a write of one record; \
+                   in a transaction, each operation has its own if_match";
+        Err(Problem::new(400, why))
+    } else {
+        (route.run)(call.clone()).await
     };
     let verdict = answer.as_ref().err().map_or(Verdict::Succeeded, Problem::verdict);
     exchanges.answered(verdict, (route.place == Place::Active).then(|| since.elapsed()));

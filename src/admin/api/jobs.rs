@@ -133,8 +133,10 @@ pub(super) async fn import(call: Arc<Call>, asked: Options, _: File) -> Result<S
     let all = tokio::spawn(async move {
         let request = call.request(pb::StartImportRequest { name, options: Some(options) });
         let id = call.admin.start_import(request).await?.into_inner().id;
-        let meant = upload(&call, id, claim).await;
-        if meant.as_ref().ok() != Some(&id) {
+        let (has_key, meant) = (claim.is_some(), upload(&call, id, claim).await);
+        // If a receipt may name the job, a repeat will run it.
+        let may_be_meant = |problem: &Problem| has_key && problem.0.may_have_happened;
+        if !meant.as_ref().map_or_else(may_be_meant, |meant| *meant == id) {
             _ = call.admin.jobs.cancel(id).await;
         }
         let meant = meant?;

@@ -35,7 +35,7 @@ pub(crate) struct Details {
     #[serde(skip_serializing_if = "Option::is_none")]
     operation: Option<usize>,
     /// If this is false, the call has changed nothing. If it is true, repeat it with its Idempotency-Key.
-    may_have_happened: bool,
+    pub may_have_happened: bool,
 }
 
 #[derive(Debug)]

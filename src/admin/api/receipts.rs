@@ -16,6 +16,7 @@ pub(super) const KEY_BYTES_MAX: usize = 255;
 const HEADER: &str = "Idempotency-Key";
 
 /// A call's right to one receipt.
+#[derive(Clone)]
 pub(super) struct Claim {
     row: Vec<u8>,
     fingerprint: Xxh3,

@@ -172,9 +172,6 @@ pub(super) async fn transact(
             format!("a transaction has at most {most} operations, by the setting txn_commands_max");
         return Err(Problem::new(413, why));
     }
-    if call.head.if_match.is_some() || call.head.if_none_match.is_some() {
-        return Err(Problem::new(400, "in a transaction, each operation has its own if_match"));
-    }
     let read = |it: Operation| {
         let editor =
             call.editor(&it.kind).map_err(|why| Problem::new(422, why).in_field("kind"))?;

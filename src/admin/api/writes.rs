@@ -90,19 +90,31 @@ pub(super) async fn commit(
     is_brief: bool,
     work: impl FnOnce(&mut Open) -> Result<Outcome> + Send + 'static,
 ) -> Result<Sent<Written>> {
-    let (claim, demand) = match (Claim::of(call)?, demand(call, durably).await) {
-        (Some(claim), Err(problem)) if !problem.is_of_standby() => {
-            let view = call.admin.engine.committed();
-            return Err(match reading_briefly(move || claim.earlier(&view)).await? {
-                Some(_) => Problem::new(
-                    504,
-                    format!("an earlier call has done it, but {}", problem.0.detail),
-                ),
-                None => problem,
-            });
-        }
-        (claim, demand) => (claim, demand?),
+    let claim = Claim::of(call)?;
+    let written =
+        async { write(call, demand(call, durably).await?, claim.clone(), is_brief, work).await };
+    let (claim, problem) = match (written.await, claim) {
+        (Ok(reply), _) => return Ok(reply?.into()),
+        (Err(problem), Some(claim)) if !problem.is_of_standby() => (claim, problem),
+        (Err(problem), _) => return Err(problem),
     };
+    let view = call.admin.engine.committed();
+    Err(match reading_briefly(move || claim.earlier(&view)).await? {
+        Some(_) => {
+            Problem::new(504, format!("an earlier call has done it, but {}", problem.0.detail))
+        }
+        None => problem,
+    })
+}
+
+/// The outer error is the cluster's, and the inner one the request's.
+async fn write(
+    call: &Call,
+    demand: Demand,
+    claim: Option<Claim>,
+    is_brief: bool,
+    work: impl FnOnce(&mut Open) -> Result<Outcome> + Send + 'static,
+) -> Result<Result<HttpReply>> {
     let (author, was_done) = (call.caller.origin.actor(0).into(), Arc::new(AtomicBool::new(false)));
     let found_receipt = was_done.clone();
     let sequence = move |writer: &mut Writer, settings: &Settings| {
@@ -140,7 +152,7 @@ pub(super) async fn commit(
     };
     match call.admin.transact(demand, is_brief, sequence).await {
         Err(refused) if was_done.load(Ordering::Relaxed) => Err(Problem::new(504, refused)),
-        reply => Ok(reply??.into()),
+        reply => Ok(reply?),
     }
 }
 

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use prost::Message;
 use tokio_util::sync::CancellationToken;
+use tonic::Request;
 use tonic::metadata::MetadataValue;
 use tonic::transport::Channel;
-use tonic::{Code, Request, Status};
 
-use super::{Cluster, Peer, Peers};
+use super::Cluster;
 use crate::net::{Address, Dialer};
 use crate::proto::internal::Envelope;
 use crate::proto::internal::replication_client::ReplicationClient;
@@ -32,18 +32,6 @@ pub(super) struct Link {
 
 pub(super) fn client(channel: &Channel) -> ReplicationClient<Channel> {
     ReplicationClient::new(channel.clone())
-}
-
-impl Peers {
-    /// A connection that has come to another node, by a name's old address, would stay there for good.
-    pub fn redial_if_refused(&self, link: &Arc<Link>, status: &Status) {
-        if status.code() == Code::FailedPrecondition
-            && status.message() == FOR_ANOTHER_NODE
-            && let Some(contact) = self.contacts.lock().get_mut(&link.id)
-        {
-            contact.link.take_if(|it| Arc::ptr_eq(it, link)).inspect(|it| it.lost.cancel());
-        }
-    }
 }
 
 impl Cluster {
@@ -90,21 +78,5 @@ impl Cluster {
             .metadata_mut()
             .insert_bin(ENVELOPE_KEY, MetadataValue::from_bytes(&envelope.encode_to_vec()));
         Ok(request)
-    }
-
-    /// A connection to a member, and a request for it.
-    pub async fn call<T>(&self, peer: &Peer, message: T) -> Result<(Channel, Request<T>), String> {
-        let link = self.link(peer.id, &peer.address)?;
-        Ok((link.control.clone(), self.addressed(&link, message).await?))
-    }
-
-    /// The same for a call that may be large.
-    pub async fn call_in_bulk<T>(
-        &self,
-        peer: &Peer,
-        message: T,
-    ) -> Result<(Channel, Request<T>), String> {
-        let link = self.link(peer.id, &peer.address)?;
-        Ok((link.bulk.clone(), self.addressed(&link, message).await?))
     }
 }

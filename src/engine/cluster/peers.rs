@@ -3,13 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
+use tonic::transport::Channel;
+use tonic::{Code, Request, Status};
 
-use super::links::Link;
-use super::pings::PING_INTERVAL;
+use super::links::{FOR_ANOTHER_NODE, Link};
 use super::{Cluster, Member, Report};
+
+pub(super) const PING_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A member as this node sees it. The node itself is one too.
 #[derive(Clone)]
@@ -84,6 +88,16 @@ impl Peers {
                 Some((*id, contact.report.as_ref()?.as_ref().ok()?.clone()))
             })
             .collect()
+    }
+
+    /// A connection that has come to another node, by a name's old address, would stay there for good.
+    pub fn redial_if_refused(&self, link: &Arc<Link>, status: &Status) {
+        if status.code() == Code::FailedPrecondition
+            && status.message() == FOR_ANOTHER_NODE
+            && let Some(contact) = self.contacts.lock().get_mut(&link.id)
+        {
+            contact.link.take_if(|it| Arc::ptr_eq(it, link)).inspect(|it| it.lost.cancel());
+        }
     }
 
     /// How far a member's log was at the last ping that it answered.
@@ -218,5 +232,21 @@ impl Cluster {
         let (own, membership) = (self.id(), self.membership());
         self.peers.contacts.lock().retain(|id, _| membership.get_node(id).is_some());
         membership.nodes().map(|(id, _)| *id).filter(|id| *id != own).collect()
+    }
+
+    /// A connection to a member, and a request for it.
+    pub async fn call<T>(&self, peer: &Peer, message: T) -> Result<(Channel, Request<T>), String> {
+        let link = self.link(peer.id, &peer.address)?;
+        Ok((link.control.clone(), self.addressed(&link, message).await?))
+    }
+
+    /// The same for a call that may be large.
+    pub async fn call_in_bulk<T>(
+        &self,
+        peer: &Peer,
+        message: T,
+    ) -> Result<(Channel, Request<T>), String> {
+        let link = self.link(peer.id, &peer.address)?;
+        Ok((link.bulk.clone(), self.addressed(&link, message).await?))
     }
 }

@@ -11,12 +11,12 @@ use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::links::{Link, client};
+use super::peers::PING_INTERVAL;
 use super::{Cluster, Member, Peer, Report, is_majority};
 use crate::net;
 use crate::process::faults;
 use crate::proto::internal::PingRequest;
 
-pub(super) const PING_INTERVAL: Duration = Duration::from_millis(200);
 const REASONS_LOGGED_MAX: usize = 16;
 
 impl Cluster {

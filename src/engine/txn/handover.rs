@@ -45,6 +45,9 @@ pub(crate) enum HandOverError {
     Behind(String),
     #[error("{0}")]
     Failed(String),
+    /// Another node may have become the active.
+    #[error("{0}")]
+    Unknown(String),
 }
 
 impl From<Refused> for HandOverError {
@@ -123,7 +126,7 @@ impl Engine {
         });
         match transfer.await {
             Ok(true) => Ok(target.name),
-            _ => Err(HandOverError::Failed(format!("node {} did not take over", target.name))),
+            _ => Err(HandOverError::Unknown(format!("node {} did not take over", target.name))),
         }
     }
 

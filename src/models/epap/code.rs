@@ -100,7 +100,7 @@ impl From<HandOverError> for Refusal {
             HandOverError::Locked(holder) => Refused::Locked(holder).into(),
             HandOverError::Busy => Code::MateBusy.into(),
             HandOverError::Behind(_) => Code::Replicating.into(),
-            HandOverError::Failed(_) => Code::NoMate.into(),
+            HandOverError::Failed(_) | HandOverError::Unknown(_) => Code::NoMate.into(),
         }
     }
 }

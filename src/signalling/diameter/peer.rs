@@ -57,6 +57,8 @@ pub(super) enum Waiter {
         from: Arc<Peer>,
         hop: u32,
         tried: Vec<u64>,
+        /// The request as it was before it was addressed to a stand-in.
+        meant: Option<Vec<u8>>,
     },
     Own(oneshot::Sender<Vec<u8>>),
 }

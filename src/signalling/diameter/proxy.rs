@@ -9,15 +9,19 @@ use std::time::Instant;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::codec::{ERROR, Header, Message, PROXIABLE, REPEATED, set_hop};
+use super::codec::{ERROR, FRAMING, Header, Message, PROXIABLE, REPEATED, set_hop};
 use super::codes::{Outcome, avp};
 use super::fault::Result;
 use super::peer::{Peer, Pending, Waiter};
 use super::routing::Server;
 use super::stack::Stack;
 
+/// Their place in a header.
+const FLAGS: usize = 4;
 /// How many peers one request is given to.
 const TRIES_MAX: usize = 4;
+/// What a stand-in's two names may add.
+const READDRESSING_BYTES: usize = 512;
 
 impl Stack {
     /// With no `server`, it goes where it says itself.
@@ -50,8 +54,12 @@ impl Stack {
             }
             writer.put(avp::ROUTE_RECORD, &from.told.host);
         });
-        let waiter =
-            Waiter::Peer { from: from.clone(), hop: request.header.hop, tried: Vec::new() };
+        // A peer like us would hang up, with other clients' requests under way.
+        if sent.len() + READDRESSING_BYTES > FRAMING.bytes_max {
+            return Err(Outcome::UNABLE_TO_DELIVER.because("it is too long to be sent on"));
+        }
+        let (from, hop) = (from.clone(), request.header.hop);
+        let waiter = Waiter::Peer { from, hop, tried: Vec::new(), meant: None };
         let pending = Pending { request: sent, sent_at: Instant::now(), waiter };
         self.send_on(pending).map_err(|(_, outcome)| outcome.because(why(outcome)))
     }
@@ -59,16 +67,21 @@ impl Stack {
     /// Gives it to the best peer that has not had it, or else back.
     fn send_on(&self, mut pending: Pending) -> std::result::Result<(), (Pending, Outcome)> {
         let mut outcome = Outcome::UNABLE_TO_DELIVER;
-        while let Waiter::Peer { tried, .. } = &mut pending.waiter
+        while let Waiter::Peer { tried, meant, .. } = &mut pending.waiter
             && tried.len() < TRIES_MAX
-            && let Some(request) = Message::new(&pending.request)
-            && let Some(peer) = self.next_hop(request, tried)
         {
+            if let Some(mut meant) = meant.take() {
+                meant[FLAGS] = pending.request[FLAGS];
+                pending.request = meant;
+            }
+            let Some(request) = Message::new(&pending.request) else { break };
+            let Some(peer) = self.next_hop(request, tried) else { break };
             tried.push(peer.id);
             let host = request.text(avp::DESTINATION_HOST);
             let is_other = host.is_some_and(|it| !it.eq_ignore_ascii_case(&peer.told.host));
             if is_other && !peer.told.is_relay() {
-                pending.request = readdressed(request, &peer);
+                let for_stand_in = readdressed(request, &peer);
+                *meant = Some(std::mem::replace(&mut pending.request, for_stand_in));
             }
             match peer.ask(pending) {
                 Ok(()) => return Ok(()),
@@ -138,7 +151,7 @@ impl Stack {
 
     /// For a request whose peer has failed, and may have carried it out.
     pub(super) fn fail_over(&self, mut pending: Pending) {
-        pending.request[4] |= REPEATED;
+        pending.request[FLAGS] |= REPEATED;
         pending.sent_at = Instant::now();
         if let Err((pending, outcome)) = self.send_on(pending) {
             self.give_up(pending, outcome, "its server has failed, and no other can take it");

@@ -216,12 +216,10 @@ impl Session {
         if now - since >= FAREWELL * 2 {
             self.end = Some(End::Stopped);
         } else if !self.has_told && (now - since >= FAREWELL || is_idle()) {
-            let owed = Vec::from_iter(
-                self.stack.peers.read().iter().flat_map(|it| it.take_back(|_| true)),
-            );
-            owed.into_iter().for_each(|it| {
-                self.stack.give_up(it, Outcome::TOO_BUSY, "this process is stopping")
-            });
+            // With this lock, no other peer is told while its answers are still being given here.
+            for pending in self.stack.peers.write().iter().flat_map(|it| it.take_back(|_| true)) {
+                self.stack.give_up(pending, Outcome::TOO_BUSY, "this process is stopping");
+            }
             self.has_told = true;
             self.tell(command::DISCONNECT, avp::DISCONNECT_CAUSE, REBOOTING);
         }

@@ -35,6 +35,9 @@ pub(super) enum Nature {
     International,
     National,
     Subscriber,
+    /// It counts as international, unless it starts with a prefix.
+    #[serde(skip)]
+    Unknown,
 }
 
 /// Where a routing number stands in a number.
@@ -67,12 +70,12 @@ pub(super) struct International {
 }
 
 impl Nature {
-    /// One that is not known counts as international.
     pub fn of(number: u8) -> Self {
         match number {
             nature::NATIONAL => Self::National,
             nature::SUBSCRIBER => Self::Subscriber,
-            _ => Self::International,
+            nature::INTERNATIONAL => Self::International,
+            _ => Self::Unknown,
         }
     }
 }
@@ -124,11 +127,15 @@ impl Numbers {
 
     /// `None` if that takes a code which is not set.
     pub fn international(&self, nature: Nature, digits: &str) -> Option<International> {
-        let (stripped, dialled) = (self.without_home_rn(digits), by_prefix(&self.prefixes, digits));
-        let (nature, rest) =
-            stripped.or(dialled.map(|(it, rest)| (*it, rest))).unwrap_or((nature, digits));
+        let stripped = self.without_home_rn(digits);
+        let (nature, rest) = stripped.unwrap_or((nature, digits));
+        // There, any other digit starts a country code or the number itself.
+        let is_bare = (stripped.is_some() || nature == Nature::International)
+            && rest.starts_with(|it| matches!(it, '1'..='9'));
+        let dialled = by_prefix(&self.prefixes, rest).filter(|_| !is_bare);
+        let (nature, rest) = dialled.map_or((nature, rest), |(it, rest)| (*it, rest));
         let digits = match nature {
-            Nature::International => rest.into(),
+            Nature::International | Nature::Unknown => rest.into(),
             Nature::National => [&self.country_code.as_ref()?.0, rest].concat(),
             Nature::Subscriber => {
                 [&self.country_code.as_ref()?.0, &self.network_code.as_ref()?.0, rest].concat()

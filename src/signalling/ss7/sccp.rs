@@ -113,6 +113,12 @@ impl Title {
         out.extend(pack(&self.digits, 0));
     }
 
+    /// Form 2 cannot say that its last half octet is no digit.
+    pub fn without_filler(&self) -> Option<Self> {
+        let digits = self.digits.strip_suffix('0').filter(|_| self.form == 2)?.into();
+        Some(Self { digits, ..*self })
+    }
+
     /// Gives it the form that has every field.
     pub fn widen(&mut self) {
         self.form = 4;

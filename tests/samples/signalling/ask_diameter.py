@@ -17,7 +17,7 @@ S6A, S13, SH = 16777251, 16777252, 16777217
 
 node = Node("pcrf.example.net", "example.net")
 card, udr = (
-    node.add_peer(f"aaa://{name}.example.net:3868", "example.net", [ip], is_persistent=True)
+    node.add_peer(f"aaa://{name}.example.net:3868", "example.net", [ip])
     for name, ip in zip(["card", "udr"], sys.argv[1:])
 )
 apps = {id: SimpleThreadingApplication(id, is_auth_application=True) for id in (S6A, S13, SH)}
@@ -45,6 +45,10 @@ def values(answer: Message, code: int, vendor: int = 0) -> list[object]:
     return [avp.value for avp in avps]
 
 
+# Left to connect and to say goodbye by itself, the library races with its own thread.
+node.cea_timeout = 60
+for peer in (card, udr):
+    node._connect_to_peer(peer)
 node.start()
 try:
     handset = TerminalInformation(imei="35000000000001")
@@ -72,4 +76,4 @@ try:
     text = str(values(read, 702, constants.VENDOR_TGPP))
     assert "bronze" in text and 'name="day"' in text, text
 finally:
-    node.stop(wait_timeout=5)
+    node.stop(force=True)

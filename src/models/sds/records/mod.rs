@@ -59,12 +59,15 @@ pub(crate) struct Route {
     pub subscriber: Option<Key>,
 }
 
+/// Far more addresses than any subscriber has. Looking for repeats among more would take long.
+const DISTINCT_MAX: usize = 256;
+
 /// Those of a subscriber, or those that a request gives.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Addresses {
     /// Empty if there is none.
     pub account: String,
-    /// None is there twice. A subscriber has them in ascending order.
+    /// Up to [`DISTINCT_MAX`], none is there twice. A subscriber has them in ascending order.
     pub routes: Vec<Key>,
 }
 
@@ -90,7 +93,7 @@ impl Addresses {
     }
 
     pub fn add(&mut self, key: Key) {
-        if !self.routes.contains(&key) {
+        if self.routes.len() > DISTINCT_MAX || !self.routes.contains(&key) {
             self.routes.push(key);
         }
     }

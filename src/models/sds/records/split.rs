@@ -11,7 +11,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::key::{Key, Kind};
-use super::{Addresses, Value, damaged};
+use super::{Addresses, DISTINCT_MAX, Value, damaged};
 use crate::engine::store::{self, KeyPattern, Read, Result, Table};
 use crate::front::catalog::any_number_in;
 use crate::process::clock;
@@ -204,7 +204,7 @@ impl Pair {
 /// A subscriber as its limits count it: if it is too large, less each new number whose old twin it has too.
 pub(crate) fn within_limits(tables: &dyn Read, subscriber: &Addresses) -> Result<Addresses> {
     let mut counted = subscriber.clone();
-    for key in subscriber.of(Kind::Msisdn).filter(|_| !subscriber.fit()) {
+    for key in subscriber.of(Kind::Msisdn).take(if subscriber.fit() { 0 } else { DISTINCT_MAX }) {
         if let Some(Pair { old, new, .. }) = Pair::of(tables, key)?
             && old == *key
         {

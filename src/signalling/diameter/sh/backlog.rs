@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use crate::models::repository::User;
+use crate::text::printable;
 
 /// How long a notification is kept for a peer that does not take it.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -15,18 +16,11 @@ const IN_FLIGHT_MAX: usize = 32;
 /// A subscription's row, and its subscriber.
 pub(super) type Due = (Vec<u8>, User);
 
+/// The latest change, which stands for those before it.
 struct Owed {
-    /// That of the first change which has not been told.
     level: u64,
     since: Instant,
-    /// That of the first change since it was sent.
-    again: Option<u64>,
-}
-
-impl Owed {
-    fn new(level: u64) -> Self {
-        Self { level, since: Instant::now(), again: None }
-    }
+    is_sent: bool,
 }
 
 #[derive(Default)]
@@ -34,21 +28,18 @@ pub(super) struct Backlog {
     owed: BTreeMap<Vec<u8>, Owed>,
     unsent: VecDeque<Due>,
     pub in_flight: usize,
-    has_overflowed: bool,
+    has_missed: bool,
 }
 
 impl Backlog {
     pub fn add(&mut self, host: &str, level: u64, (row, user): Due) {
         let is_full = self.owed.len() >= OWED_MAX;
+        let new = Owed { level, since: Instant::now(), is_sent: false };
         match self.owed.entry(row.clone()) {
-            Entry::Occupied(mut owed) => _ = owed.get_mut().again.get_or_insert(level),
-            Entry::Vacant(_) if is_full => {
-                if !std::mem::replace(&mut self.has_overflowed, true) {
-                    tracing::error!("Sh peer {host} is too far behind, and misses notifications");
-                }
-            }
+            Entry::Occupied(mut owed) => _ = owed.insert(new),
+            Entry::Vacant(_) if is_full => self.miss(host, "is too far behind"),
             Entry::Vacant(place) => {
-                place.insert(Owed::new(level));
+                place.insert(new);
                 self.unsent.push_back((row, user));
             }
         }
@@ -56,22 +47,25 @@ impl Backlog {
 
     pub fn next(&mut self) -> Option<Due> {
         let due = self.unsent.pop_front_if(|_| self.in_flight < IN_FLIGHT_MAX)?;
-        self.owed.entry(due.0.clone()).and_modify(|owed| owed.again = None);
+        self.owed.entry(due.0.clone()).and_modify(|owed| owed.is_sent = true);
         self.in_flight += 1;
         Some(due)
     }
 
-    pub fn finish(&mut self, due: Due, is_told: bool) {
+    pub fn finish(&mut self, host: &str, due: Due, is_told: bool) {
         self.in_flight -= 1;
-        let Entry::Occupied(mut owed) = self.owed.entry(due.0.clone()) else { return };
-        if is_told || owed.get().since.elapsed() >= PATIENCE {
-            let Some(level) = owed.get().again else {
-                owed.remove();
-                return;
-            };
-            owed.insert(Owed::new(level));
+        match self.owed.get(&due.0) {
+            Some(owed) if is_told && owed.is_sent => {}
+            Some(owed) if owed.since.elapsed() < PATIENCE => return self.unsent.push_back(due),
+            _ => self.miss(host, "has long taken none"),
         }
-        self.unsent.push_back(due);
+        self.owed.remove(&due.0);
+    }
+
+    fn miss(&mut self, host: &str, why: &str) {
+        if !std::mem::replace(&mut self.has_missed, true) {
+            tracing::error!("Sh peer {} misses notifications: it {why}", printable(host));
+        }
     }
 
     pub fn is_empty(&self) -> bool {

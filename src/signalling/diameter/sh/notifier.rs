@@ -69,7 +69,8 @@ impl Notifier {
         let mut noting = Box::pin(self.note(before.clone(), None));
         loop {
             for (host, backlog) in &mut backlogs {
-                while telling.len() < IN_FLIGHT_MAX.max(backlog.in_flight + 1)
+                // Hosts that are away may fill all places, so each has one of its own.
+                while (telling.len() < IN_FLIGHT_MAX || backlog.in_flight == 0)
                     && let Some(due) = backlog.next()
                 {
                     telling.push(self.try_to_tell(host.clone(), due));
@@ -85,7 +86,7 @@ impl Notifier {
                     reading.set(self.dues_after(level));
                 }
                 Some((host, due, is_told)) = telling.next() => {
-                    backlogs.entry(host).or_default().finish(due, is_told);
+                    backlogs.entry(host.clone()).or_default().finish(&host, due, is_told);
                 }
                 noted = &mut noting => {
                     // Until then, the backlogs lack some of what the last active owed.

@@ -247,9 +247,10 @@ fn subscribe(
     for indication in indications {
         let row = subscriptions::row(user, &subscription.host, indication);
         // A renewal must not hide a change that has yet to be told.
-        let since_level = subscriptions::get(draft, &row)?.map_or(level, |old| old.since_level);
-        let new =
-            ShSubscription { indication: indication.clone(), since_level, ..subscription.clone() };
+        let (since_level, renewals) = subscriptions::get(draft, &row)?
+            .map_or((level, 0), |old| (old.since_level, old.renewals + 1));
+        let indication = indication.clone();
+        let new = ShSubscription { indication, since_level, renewals, ..subscription.clone() };
         draft.set(row, Some(new.encode_to_vec()))?;
     }
     if subscriptions::all_of(draft, user)?.len() > SUBSCRIPTIONS_MAX {

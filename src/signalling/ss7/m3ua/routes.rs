@@ -1,9 +1,9 @@
 //! The links that carry traffic, and which of them leads to a point code.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::codec::Data;
-use crate::signalling::ss7::config::{POINT_CODES, PointCode};
+use crate::signalling::ss7::config::PointCode;
 use crate::signalling::ss7::sccp::Cause;
 use crate::signalling::transport::Outbox;
 
@@ -13,7 +13,8 @@ pub(super) struct Route {
     /// It leads anywhere, as one to an STP does.
     pub is_to_stp: bool,
     pub point_codes: Vec<PointCode>,
-    pub unavailable: BTreeSet<u16>,
+    /// For each point code.
+    pub is_unavailable: Vec<bool>,
 }
 
 /// By a number that each link has to itself.
@@ -24,10 +25,8 @@ impl Route {
     /// `affected` has a point code, and in its first octet, how many of that one's last bits may be anything.
     pub fn mark(&mut self, affected: u32, is_available: bool) {
         let (span, code) = (1 << (affected >> 24).min(14), affected as usize & 0xff_ffff);
-        let (first, end) = (code / span * span, (code / span * span + span).min(POINT_CODES));
-        match is_available {
-            true => self.unavailable.retain(|it| !(first..end).contains(&usize::from(*it))),
-            false => self.unavailable.extend((first..end).map(|it| it as u16)),
+        if let Some(all) = self.is_unavailable.chunks_mut(span).nth(code / span) {
+            all.fill(!is_available);
         }
     }
 }
@@ -45,7 +44,7 @@ impl Routes {
     ) -> Result<(), Cause> {
         let code = data.destination as u16;
         let rank = |(number, route): (&u64, &Route)| match *number == came_by {
-            _ if route.unavailable.contains(&code) => None,
+            _ if route.is_unavailable.get(usize::from(code)) == Some(&true) => None,
             true if is_answer => Some(3),
             _ if route.point_codes.contains(&PointCode(code)) => Some(2),
             true => Some(1),

@@ -231,7 +231,7 @@ impl Session {
                     .as_ref()
                     .map(|it| it.point_codes.clone())
                     .unwrap_or_default(),
-                unavailable: Default::default(),
+                is_unavailable: vec![false; POINT_CODES],
             };
             routes.insert(self.number, route);
         }
@@ -270,9 +270,9 @@ impl Session {
     /// Asks about those that were unavailable, in case the news that they are back was lost.
     fn audit(&self, out: &mut Vec<u8>) {
         let routes = self.shared.routes.read();
-        let codes =
-            routes.0.get(&self.number).into_iter().flat_map(|it| &it.unavailable).take(AUDITED_MAX);
-        let affected = Vec::from_iter(codes.flat_map(|it| u32::from(*it).to_be_bytes()));
+        let all = routes.0.get(&self.number).into_iter().flat_map(|it| &it.is_unavailable);
+        let codes = (0u32..).zip(all).filter(|it| *it.1).take(AUDITED_MAX);
+        let affected = Vec::from_iter(codes.flat_map(|it| it.0.to_be_bytes()));
         let context = self.state.context.map(u32::to_be_bytes);
         if !affected.is_empty() {
             let context = (tag::ROUTING_CONTEXT, context.as_ref().map(|it| &it[..]));

@@ -35,6 +35,8 @@ pub(in crate::signalling::ss7) struct Notes<'a> {
     pub traced: Option<&'a Digits>,
     pub is_traced: bool,
     pub is_invalid: bool,
+    /// A number was looked up, and has no record.
+    pub has_missed: bool,
 }
 
 pub(super) struct Case<'a, 'n> {
@@ -192,7 +194,7 @@ impl<'a> Case<'a, '_> {
     pub fn number_of_title(&mut self) -> Option<International> {
         let (_, title) = self.title()?;
         let nature = self.selector.and_then(|it| it.as_nature).or(title.nature.map(Nature::of));
-        self.international(nature.unwrap_or(Nature::International), &title.digits)
+        self.international(nature.unwrap_or(Nature::Unknown), &title.digits)
     }
 
     pub fn international(&mut self, nature: Nature, digits: &str) -> Option<International> {
@@ -214,6 +216,7 @@ impl<'a> Case<'a, '_> {
     ) -> Decided<Option<Directions>> {
         self.notes.meet(digits);
         let (level, found) = lookup.directions(Question::new(&about(digits.into())).ok())?;
+        self.notes.has_missed = found.is_none();
         self.notes.add(|| match found.as_ref().map(|it| &it.to) {
             None => format!("at level {level}, no record has {digits}"),
             Some(to) => {

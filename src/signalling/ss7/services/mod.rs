@@ -68,7 +68,7 @@ impl Point {
         let outgoing = match read {
             Some((message, (called, calling))) if !message.is_return => {
                 called.title.iter().for_each(|title| notes.meet(&title.digits));
-                let action = self.decide(message, &called, asker, notes);
+                let (action, called) = self.decide_either_way(message, called, asker, notes);
                 let done = self.carry_out(action, message, (called, calling), origin);
                 done.unwrap_or_else(|cause| {
                     notes.add(|| format!("it cannot be delivered: {cause}"));
@@ -101,6 +101,26 @@ impl Point {
             [] => Service::ALL.iter().any(is_usual),
             selectors => selectors.iter().any(takes),
         }
+    }
+
+    /// A title's last 0 is taken for a filler if it may be one, and only that finds a record.
+    fn decide_either_way(
+        &self,
+        message: Message,
+        called: Address,
+        asker: SocketAddr,
+        notes: &mut Notes,
+    ) -> (Action, Address) {
+        let action = self.decide(message, &called, asker, notes);
+        let title = called.title.as_ref().filter(|_| notes.has_missed);
+        if let Some(title) = title.and_then(Title::without_filler) {
+            let shorter = Address { title: Some(title), ..called };
+            let action = self.decide(message, &shorter, asker, notes);
+            if !notes.has_missed {
+                return (action, shorter);
+            }
+        }
+        (action, called)
     }
 
     fn decide(

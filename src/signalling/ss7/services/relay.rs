@@ -27,7 +27,7 @@ pub(super) fn translated(mut called: Address, target: &Target) -> Option<Address
         (Some(plan::E212), _) => title.digits.split_at(title.digits.len().min(3)),
         _ => split_country(&title.digits),
     };
-    title.digits = match rules.da {
+    let digits = match rules.da {
         DigitAction::Replace => target.digits()?.into(),
         DigitAction::Prefix => [target.digits()?, country, rest].concat(),
         DigitAction::Insert => [country, target.digits()?, rest].concat(),
@@ -35,10 +35,11 @@ pub(super) fn translated(mut called: Address, target: &Target) -> Option<Address
         DigitAction::Delcc => rest.into(),
         DigitAction::None | DigitAction::Spare1 | DigitAction::Spare2 => [country, rest].concat(),
     };
-    // Form 2 cannot say that its last half octet is no digit.
-    if title.form == 2 && title.digits.len() % 2 == 1 {
+    // In form 2, the next node would not expect a filler where none has come.
+    if title.form == 2 && digits.len() % 2 == 1 && digits != title.digits {
         title.widen();
     }
+    title.digits = digits;
     replace(title, [rules.ntt, rules.nnp, rules.nnai]);
     (title.digits.len() <= TITLE_DIGITS_MAX).then_some(called)
 }

@@ -17,7 +17,11 @@ fn a_standby_takes_an_import_and_a_switchover_and_a_repeated_upload_runs_once() 
         Some(call(&cluster[1], &path).body).filter(|it| it["state"] == "done")
     });
     assert_eq!([&job["succeeded"], &job["failed"]], [60_000, 1]);
-    assert_eq!(call(&cluster[2], &format!("{path}/failures")).is(200)["failures"][0]["line"], 2);
+    let failures = || call(&cluster[2], &format!("{path}/failures")).body;
+    assert_eq!(
+        eventually("the other standby has it", || failures()["failures"][0]["line"].as_u64()),
+        2
+    );
 
     assert_eq!(call(&cluster[1], r#"POST switchover {"to": "n2"}"#).is(200)["active"], "n2");
     assert_eq!(call_with(&cluster[2], &upload, &[("idempotency-key", "file-1")]).is(202)["id"], id);

@@ -251,3 +251,48 @@ fn a_slip_in_a_key_or_an_operation_destroys_nothing() {
     assert_eq!(call(&node, bare).fails(422, 1012)["field"], "fields");
     assert_eq!(call(&node, "GET records/imei/490154203237518").is(200)["black"], "yes");
 }
+
+#[test]
+fn a_record_that_was_read_can_be_sent_back_unless_it_is_stale() {
+    let node = Node::started();
+    call(&node, r#"PUT records/dn/10001 {"rn": "7002", "cgbl": true}"#).is(201);
+    let listed = &call(&node, "GET records/entity").is(200)["records"][0];
+    assert_eq!(listed["used_by"], "1");
+    assert_eq!(call(&node, &format!("PUT records/entity/7002 {listed}")).is(200)["changed"], false);
+    call(&node, r#"PATCH records/dn/10001 {"cgbl": "none"}"#).is(200);
+    assert_eq!(call(&node, "GET records/dn/10001").is(200), json!({ "dn": "10001", "rn": "7002" }));
+
+    call(&node, "PUT records/pool/7 {}").is(201);
+    let join = |end| {
+        call(&node, &format!(r#"PUT records/profile/MSISDN=44770090000{end} {{"pool": "7"}}"#))
+    };
+    join(1).is(201);
+    let pool = call(&node, "GET records/pool/7");
+    join(2).is(201);
+    let guard = [("if-match", &*pool.header("etag"))];
+    call_with(&node, &format!("PUT records/pool/7 {}", pool.body), &guard).is(412);
+    let request = "<deleteSubscriber><key><MSISDN>447700900001</MSISDN></key></deleteSubscriber>";
+    for unguarded in [&format!("POST udr/requests {request}"), "POST imports ent_sub(dn 10002)"] {
+        call_with(&node, unguarded, &guard).fails(400, 1004);
+    }
+}
+
+#[test]
+fn a_list_that_fills_a_body_is_refused() {
+    let node = Node::started();
+    call(&node, r#"PUT records/entity/a1 {"type": "SP", "pctype": "natl", "pc": 5}"#).is(201);
+    call(&node, r#"PUT records/imsi/00102 {"sp": "a1"}"#).is(201);
+    let many = Vec::from_iter(1_000_000_000..1_000_090_000);
+    for (path, fields) in [
+        ("subscriber/msisdn=447700900202", json!({ "imsi": many })),
+        ("subscriber/imsi=001010000000001", json!({ "msisdn": many })),
+        ("imsi/00101", json!({ "sp": "a1", "dn": many })),
+        ("imsi/00102", json!({ "sp": "a1", "dn": many })),
+        ("imei/35000000000001", json!({ "black": true, "imsi": many })),
+        ("profile/MSISDN=447700900200", json!({ "IMSI": many })),
+    ] {
+        let reply = call(&node, &format!("PUT records/{path} {fields}"));
+        assert!([409, 413, 422].contains(&reply.status), "{path}: {:.300}", reply.text);
+    }
+    assert_eq!(node.status()["dblevel"], 2);
+}

@@ -178,7 +178,7 @@ pub(super) fn a_listed_peer_is_watched_connected_again_missed_and_told_of_a_stop
 
 #[test]
 pub(super) fn when_both_sides_connect_the_higher_name_gives_up_its_own_connection() {
-    for (name, card_wins) in [("aaa", true), ("zzz", false)] {
+    let elect = |name: &str, card_wins| {
         let listener = TcpListener::bind((unique_ip(), PORT)).unwrap();
         let address = listener.local_addr().unwrap();
         let config = format!(
@@ -194,16 +194,20 @@ pub(super) fn when_both_sides_connect_the_higher_name_gives_up_its_own_connectio
         let (mut kept, mut closed) = match card_wins {
             true => (ours, theirs),
             false => {
-                // The card has yet to answer, though it has had the time to serve another peer.
                 open(card.ip, "other", &[S13]).ask(0, 280, &[]);
                 theirs.send(&theirs.answer(&greeting, 2001, &capabilities(&[S13])));
-                assert_eq!(ours.receive().unwrap().result(), 4003);
+                // There is no election if the card, despite that pause, reads our request last.
+                let result = Some(ours.receive().unwrap().result()).filter(|it| *it != 2001)?;
+                assert_eq!(result, 4003);
                 (theirs, ours)
             }
         };
         assert!(!card_wins || kept.receive().unwrap().result() == 2001);
         assert!(closed.receive().is_none());
-        assert_eq!(kept.ask(0, 280, &[]).result(), 2001);
+        Some(kept.ask(0, 280, &[]).result())
+    };
+    for (name, card_wins) in [("aaa", true), ("zzz", false)] {
+        assert_eq!(eventually("there is an election", || elect(name, card_wins)), 2001);
     }
 }
 

@@ -97,6 +97,26 @@ pub(super) fn a_stand_in_takes_what_a_server_refuses_drops_or_sits_on() {
 }
 
 #[test]
+fn each_stand_in_of_the_subscribers_own_server_is_tried_and_no_other() {
+    let mate = |name, of| {
+        format!("[[peer]]\nhost = '{name}.example.net'\nstands-in-for = ['{of}.example.net']\n")
+    };
+    let config = [mate("hss4", "hss2"), mate("hss2", "hss1"), mate("hss3", "hss1")].concat();
+    let (_node, card) =
+        loaded("--diameter-route proxy", &format!("answer-timeout-ms = 60000\n{config}"));
+    let [mut mme, mut hss2, mut hss3, _hss4] =
+        ["mme", "hss2", "hss3", "hss4"].map(|it| open(card.ip, it, &[S6A]));
+    send(&mut mme, 1);
+    hss2.serve(3004);
+    assert_eq!(hss3.serve(3004).text(293), hss3.host);
+    let answer = mme.receive().unwrap();
+    assert_eq!((answer.result(), answer.text(264)), (3004, hss3.host.clone()));
+
+    let huge = [avp(1, "001010000000001"), avp(25, vec![0; (256 << 10) - 200])];
+    assert_eq!(mme.ask(S6A, 318, &huge).result(), 3002);
+}
+
+#[test]
 fn every_request_gets_one_answer_when_a_server_dies_under_load() {
     const REQUESTS: usize = 20_000;
     let (_node, card) =

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
+use serde_json::json;
+
 use super::{PORT, SH, open};
 use crate::harness::diameter::{Diameter, Message, avp, number};
 use crate::harness::http::request;
@@ -186,6 +188,48 @@ pub(super) fn a_subscriber_is_told_of_other_peoples_changes_until_it_answers() {
 }
 
 #[test]
+fn a_late_answer_to_the_news_of_a_deletion_ends_no_newer_subscription() {
+    let node = started();
+    let mut pcrf = open(node.ip, "pcrf", &[SH]);
+    assert_eq!(subscribe(&mut pcrf, PROFILE, 0), 2001);
+    change(&node, "DELETE", "");
+    let gone = pcrf.receive().unwrap();
+    create(&node);
+    assert_eq!(subscribe(&mut open(node.ip, "pcrf", &[SH]), PROFILE, 0), 2001);
+    pcrf.send(&pcrf.answer(&gone, 2001, &[]));
+    change(&node, "PATCH", r#"{"Tier": "tin"}"#);
+    while !pcrf.serve(2001).text(702).contains("tin") {}
+}
+
+#[test]
+fn hosts_that_are_away_hold_up_no_other() {
+    let node = started();
+    let numbers = Vec::from_iter((0..40).map(|it| format!("4477009010{it:02}")));
+    let put_all = |tier: &str| {
+        let put = |it| json!({ "op": "put", "kind": "profile", "key": format!("MSISDN={it}"), "fields": { "Tier": tier } });
+        let body = serde_json::to_vec(&Vec::from_iter(numbers.iter().map(put))).unwrap();
+        assert_eq!(
+            request("POST", &node.url("/v1/transactions"), &[], &body).unwrap().status(),
+            200
+        );
+    };
+    put_all("tin");
+    for host in 0..9 {
+        let mut away = open(node.ip, &format!("away{host}"), &[SH]);
+        for msisdn in &numbers {
+            let user = avp(700, avp(601, format!("tel:+{msisdn}")));
+            let asked = [user, number(703, 0), avp(704, PROFILE), number(705, 0)];
+            assert_eq!(away.ask(SH, 308, &asked).result(), 2001);
+        }
+    }
+    let mut pcrf = open(node.ip, "pcrf", &[SH]);
+    assert_eq!(subscribe(&mut pcrf, PROFILE, 0), 2001);
+    put_all("gold");
+    change(&node, "PATCH", r#"{"Tier": "own"}"#);
+    assert!(pcrf.serve(2001).text(702).contains("own"));
+}
+
+#[test]
 fn a_restart_loses_no_notification_and_repeats_only_the_latest() {
     let mut node = started();
     change(&node, "PATCH", r#"{"Quota": {"rows": [{"name": "day"}]}}"#);
@@ -234,7 +278,7 @@ fn a_host_that_is_owed_a_forgotten_change_is_told_of_those_that_are_kept() {
     let history = || node.cli(&["history", "77000000"]).ok();
     eventually("the oldest are gone", || history().contains("no change is logged").then_some(()));
     change(&node, "PATCH", r#"{"Quota": {"rows": [{"name": "week"}]}}"#);
-    node.kill();
+    node.stop();
     node.start();
     assert!(open(node.ip, "pcrf", &[SH]).serve(2001).text(702).contains("week"));
     node.comes_to_log("they are not kept");

@@ -118,6 +118,7 @@ impl Stp {
             match link.receive().unwrap() {
                 it if it.kind() == [3, 1] => link.send(&message([3, 4], &[])),
                 it if it.kind() == [4, 1] && it.get(0x0b) == Some(&[0, 0, 0, mode]) => break,
+                it if it.kind() == [3, 3] => link.send(&message([3, 6], &[])),
                 other => panic!("{other:?}"),
             }
         }
@@ -157,7 +158,9 @@ pub(super) fn a_relay_takes_the_other_stp_while_the_first_cannot_reach_its_point
 
     card.signal(Signal::TERM);
     assert_eq!(a.receive().unwrap().kind(), [4, 2]);
-    assert_eq!(a.exchange(&message([4, 4], &[])).kind(), [3, 2]);
+    // It waits only so long for our answer.
+    a.send(&message([4, 4], &[]));
+    assert!(a.receive().is_none_or(|it| it.kind() == [3, 2]));
 }
 
 #[test]

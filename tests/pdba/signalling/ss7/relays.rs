@@ -77,6 +77,7 @@ pub(super) fn gflex_finds_the_hlr_by_each_kind_of_title() {
         titled(6, 7, "491700000000001"),
         titled(6, 1, "447700900200"),
         format!("0a0603{}", packed("00101000000002", '0')),
+        format!("0a0603{}", packed("001010000000001", '0')),
         "4206".into(),
     ];
     for (id, called) in (0..).zip(found) {
@@ -106,6 +107,24 @@ pub(super) fn gflex_finds_the_hlr_by_each_kind_of_title() {
             .ok()
             .contains("selector 2 gives it to gflex")
     );
+}
+
+#[test]
+fn a_title_of_form_2_is_found_and_sent_on_without_its_filler() {
+    let more = "ent_entity(id 81, type RN, pctype natl, pc 5)\nent_entity(id 82, type RN, pctype natl, pc 6, da prefix)
+        ent_sub(dn 19195550121, rn 81)\nent_sub(dn 19195550122, rn 82)\nent_sub(dn 19195550123, rn 82)
+        ent_sub(dn 191955501230, rn 81)";
+    let (_node, _card, mut peer) = loaded(more, "", DEFAULT_ROUTE);
+    let plain = |kind: &str, digits| format!("0a06{kind}{}", packed(digits, '0'));
+    for (id, (digits, destination, called)) in (0..).zip([
+        ("19195550121", 5, plain("00", "19195550121")),
+        ("19195550122", 6, titled(6, 1, "8219195550122")),
+        ("191955501230", 5, plain("00", "191955501230")),
+        ("19195550124", 900, plain("fa", "19195550124")),
+    ]) {
+        let relayed = peer.ask(&plain("00", digits), &other(id));
+        assert_eq!((relayed.destination, relayed.called), (destination, called), "{digits}");
+    }
 }
 
 #[test]

@@ -98,7 +98,7 @@ pub(super) fn an_sri_is_answered_by_its_records_entity_and_portability_type() {
 #[test]
 pub(super) fn the_options_say_how_numbers_are_read_and_written() {
     let config = "[numbers]\ncountry-code = '44'\nnetwork-code = '7700'\nhome-rns = ['7001']
-        prefixes = { '0' = 'national', '00' = 'international' }
+        prefixes = { '0' = 'national', '00' = 'international', '8' = 'national' }
         [gport]\ndigits = 'cc-rn-national'\nnot-found = 'answer'\ndefault-imsi = '00109'\nomit-status = true
         [inp]\ndigits = 'rn-national'\nnature = 126\nconnect-own-numbers = true\nrelease-cause = 1
         [ati]\nomit-imsi = true\nanswer-not-found = true";
@@ -113,6 +113,9 @@ pub(super) fn the_options_say_how_numbers_are_read_and_written() {
         ("9f38", format!("81{}", packed("112", 'f')), "a106 020101 02011f"),
         ("82", format!("0310{}", packed("7001447700900123", '0')), "020116 0402 8081"),
         ("82", format!("0310{}", packed("7001447700900200", '0')), "7e10 447700090010 7700092000"),
+        ("82", format!("8310{}", packed("700107700900123", '0')), "020116 0402 8081"),
+        ("9f38", format!("81{}", packed("87700900123", 'f')), ported),
+        ("9f38", format!("91{}", packed("87700900123", 'f')), "a106 020101 02011f"),
         ("83", "0310".into(), "a306 020105 020107"),
     ] {
         peer.ask(&own, &dialled(tag, &number)).ends_with(wanted);
