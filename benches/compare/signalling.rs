@@ -24,7 +24,7 @@ const RECORDS: u64 = 200_000;
 const IN_FLIGHT: usize = 64;
 const IS_ALONE: &str = "PDBA_BENCH_HAS_OWN_NETWORK";
 const PEER: usize = CARD + 1;
-/// freeDiameter takes no loopback address for its own.
+/// freeDiameter takes no loopback address for its own. `scripts/in-own-network` has this one.
 const RELAY: &str = "198.51.100.7";
 
 fn imsi(place: u64) -> String {
@@ -100,7 +100,6 @@ fn free_diameter(cluster: &Cluster) -> Result<String> {
     );
     fs::write(format!("{own}/peers"), "ALLOW_IPSEC *.example.net\n")?;
     fs::write(format!("{own}/conf"), config)?;
-    output(&mut command("/usr/sbin/ip", &format!("address add {RELAY}/32 dev lo")))?;
     let relay = Running::start(command("freeDiameterd", "-q -q -q -c").arg(format!("{own}/conf")))?;
     through(&relay, RELAY, avp(293, "hss.example.net"))
 }

@@ -21,7 +21,7 @@ use crate::proto::v1::job::State;
 use crate::proto::v1::jobs_server::Jobs;
 use crate::proto::v1::{self as pb, ImportOptions, UploadRequest};
 
-const CATCH_UP_WAIT: std::time::Duration = std::time::Duration::from_secs(1);
+const CATCH_UP_WAIT: std::time::Duration = std::time::Duration::from_secs(3);
 const PIECE_BYTES: usize = 512 << 10;
 
 #[derive(Serialize, JsonSchema)]

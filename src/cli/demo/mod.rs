@@ -88,9 +88,13 @@ async fn tour(stage: &mut Stage) -> anyhow::Result<()> {
     look_up(stage, "Calls now follow it.").await?;
     check_handset(stage).await?;
 
-    let (mut admin, started) = (nodes.active().await?, Instant::now());
-    let active =
-        admin.switchover(SwitchoverRequest::default()).await.map_err(describe)?.into_inner().active;
+    // On a busy machine, one may run out of time.
+    let switch = async || {
+        let (mut admin, started) = (nodes.active().await.ok()?, Instant::now());
+        let reply = admin.switchover(SwitchoverRequest::default()).await.ok()?;
+        Some((reply.into_inner().active, started))
+    };
+    let (active, started) = until(switch).await?;
     say!("\nA switchover makes {active} the active, in {} ms.", started.elapsed().as_millis())?;
 
     stage.kill(&active).await?;

@@ -64,6 +64,7 @@ fn import_and_export(browser: &Browser, node: &Node) {
     browser.comes_to_show("70,002 of 70,002 lines");
     browser.comes_to_show(&format!("{MARKUP}.csv"));
     browser.screenshot("jobs");
+    node.raises("import_failed");
     browser.click("1 failed");
     browser.comes_to_show(&format!("{MARKUP},7001"));
     assert!(!browser.has("img[src=x]"));

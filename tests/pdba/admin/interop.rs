@@ -198,9 +198,8 @@ fn systemd_accepts_the_units_and_finds_them_hardened() {
 #[test]
 #[ignore = "needs curl and a network of its own: make test-interop"]
 fn a_node_of_the_packaged_config_lets_in_no_stranger() {
-    // This address exists only in this test's network, where it counts as anything but loopback.
+    // This address exists only in the tests' network, where it counts as anything but loopback.
     let ip = EXAMPLE_NODES[1];
-    run(program("ip").args(["address", "add", ip, "dev", "lo"]), b"").ok();
     let folder = tempfile::TempDir::new().unwrap();
     let holders = ["--node", &format!("a={ip}"), "--admin", "x"];
     run(pdba().arg("certs").arg(folder.path()).args(holders), b"").ok();
@@ -235,7 +234,6 @@ fn a_node_of_the_packaged_config_lets_in_no_stranger() {
     eventually("it is in force", || (node.get("/metrics").status() == 200).then_some(()));
 
     let mut plain = Node::new(&[]);
-    run(program("ip").args(["address", "add", "203.0.113.1", "dev", "lo"]), b"").ok();
     plain.ip = Ipv4Addr::new(203, 0, 113, 1);
     plain.flags = vec!["--grpc-port=off".into()];
     plain.spawn(plain.serve());

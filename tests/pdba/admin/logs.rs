@@ -212,6 +212,7 @@ fn a_proxy_may_speak_version_2_and_its_health_check_is_no_failure() {
 fn a_node_logs_in_json_if_asked() {
     let mut node = Node::new(&["--log-format", "json"]);
     node.start();
+    node.comes_to_log("this node is the active");
     let log =
         Vec::from_iter(node.log().lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
     assert!(

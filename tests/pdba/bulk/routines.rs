@@ -256,7 +256,7 @@ fn a_recurring_export_that_fails_leaves_no_file_and_stays_scheduled() {
     node.take_faults();
     node.start();
     let (outbox, place) = folder(&node, "outbox");
-    node.cli(&["schedule", "add", "yearly", &place, "--cron", "0 3 1 1 *"]).ok();
+    node.cli(&["schedule", "add", "yearly", &place, "--cron", "0 3 29 2 *"]).ok();
     node.set_fault("export-breaks");
     node.set_fault("schedules-fall-due");
     job_where(&node, 1, |job| job["state"] == "failed");

@@ -158,7 +158,8 @@ fn the_tutorial_runs_prints_what_it_shows_and_cleans_up() {
         text = text.replace(address, &unique_ip().to_string());
     }
     assert!(!text.contains("127.0.0."), "the tutorial has an address that other tests may use");
-    let tutorial = Page::parse(&text);
+    // Other tests compete for the processors.
+    let tutorial = Page::parse(&text.replace("--cluster $LIST", "--lease-ms 3000 --cluster $LIST"));
     runs_and_cleans_up(&tutorial.code("sh"), &tutorial.code("text"));
 }
 

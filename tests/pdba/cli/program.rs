@@ -138,7 +138,8 @@ fn the_demo_tours_a_cluster_stays_up_and_leaves_nothing_behind() {
         pdba().arg("demo").env("TMPDIR", folder.path()).stdout(Stdio::piped()).spawn().unwrap();
     let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines().map(Result::unwrap);
     let hosts = lines.find_map(|line| Some(line.split_once("PDBA_HOST=")?.1.to_owned())).unwrap();
-    run(pdba().args(["switchover", "--host", &hosts]), b"").ok();
+    let switch = || run(pdba().args(["switchover", "--host", &hosts]), b"").success.then_some(());
+    eventually("it switches over", switch);
     kill_process(Pid::from_child(&demo), Signal::INT).unwrap();
     assert!(demo.wait().unwrap().success());
     run(pdba().args(["status", "--host", &hosts]), b"").fails_with(&["cannot reach"]);

@@ -14,15 +14,9 @@ fn file(place: &str, name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy/two-sites").join(place).join(name)
 }
 
-/// It exists only in this test's network.
-fn add_address(ip: &str) -> Ipv4Addr {
-    run(program("ip").args(["address", "add", ip, "dev", "lo"]), b"").ok();
-    ip.parse().unwrap()
-}
-
 fn new_member(ip: &str, certs: &Path) -> Node {
     let mut node = Node::new(&[]);
-    node.ip = add_address(ip);
+    node.ip = ip.parse().unwrap();
     node.cli_flags = vec![format!("--tls={}", certs.join("admin-x").display())];
     node
 }
@@ -50,7 +44,7 @@ struct Site {
 
 impl Site {
     fn new(name: &'static str, network: &str, certs: &Path) -> Self {
-        let host = |number: u8| add_address(&format!("{network}.{number}"));
+        let host = |number: u8| format!("{network}.{number}").parse().unwrap();
         let (node, cards) =
             (new_member(&format!("{network}.1"), certs), [("1101", host(20)), ("1102", host(21))]);
         Self { name, node, proxy: host(10), cards, others: Vec::new() }

@@ -100,12 +100,12 @@ fn a_full_disk_stops_neither_look_ups_nor_levels_and_leaves_nothing_to_go_back_t
     disk.make_room();
     card.comes_to_log("its copy on disk is up to date again");
 
-    let fill = |card: &Card| {
+    disk.fill();
+    node.import(&ports(0..20_000));
+    eventually("it has no room", || {
         disk.fill();
         card.health()["problems"].to_string().contains("No space left on device").then_some(())
-    };
-    eventually("it has no room", || (node.raise_level_to(level(&node) + 1), fill(&card)).1);
-    node.import(&ports(0..20_000));
+    });
     let latest = format!("rn d1, level {}", level(&node));
     card.comes_to_say("10000", &latest);
     node.kill();

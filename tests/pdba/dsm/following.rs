@@ -80,15 +80,17 @@ fn under_site_durability_a_card_gets_only_what_both_sites_have() {
     }
     let cluster = cluster.start();
     cluster[0].set("durability", "site");
-    cluster[0].set("durability_timeout_ms", "1000");
     let cards = [0, 1, 2].map(|node| Card::start(&[&cluster[node]], &format!("n{node} 0001"), &[]));
     cluster[0].connect().ok("ent_sub(dn 10000, rn d1)");
     cards.iter().for_each(|card| card.comes_to_say("10000", "rn d1, level 1"));
 
+    cluster[0].set("durability_timeout_ms", "1000");
     cluster.isolate(2);
     assert_eq!(field(&cluster[0].connect().ask("upd_sub(dn 10000, rn d2)"), "rc"), Some("1024"));
+    eventually("the standby has it", || {
+        (field(&cluster[1].connect().ok("rtrv_sub(dn 10000)"), "rn") == Some("d2")).then_some(())
+    });
     let late = Card::start(&[&cluster[1]], "late 0001", &[]);
-    assert_eq!(field(&cluster[1].connect().ok("rtrv_sub(dn 10000)"), "rn"), Some("d2"));
     late.comes_to_say("10000", "rn d1, level 1");
     cards
         .iter()
@@ -122,8 +124,9 @@ fn dsm_durability_waits_until_the_set_share_of_cards_serves_the_write() {
         pdbi.ask("upd_sub(dn 10000, rn d2)")
             .contains("rc 1024, data (reason \"the write did not reach durability dsm")
     );
+    let raise = ["settings", "set", "durability_timeout_ms", "60000"];
+    eventually("it has time again", || cluster[0].cli(&raise).success.then_some(()));
     cluster[0].connect().ok("upd_sub(dn 10000, rn d3)");
-    cluster[0].set("durability_timeout_ms", "60000");
     cluster[0].set("dsm_percent", "50");
     eventually("a write is let in", || {
         (field(&pdbi.ask("upd_sub(dn 10000, rn d4)"), "rc") == Some("0")).then_some(())

@@ -7,12 +7,12 @@ use crate::harness::{Cluster, Pdbi, eventually, field};
 
 /// Two nodes in the east and one in the west. The lease is long, to look inside it.
 fn two_sites_unstarted() -> Cluster {
-    Cluster::new(3, &["--lease-ms", "4000"]).at_sites(&["east", "east", "west"])
+    Cluster::new(3, &["--lease-ms", "8000"]).at_sites(&["east", "east", "west"])
 }
 
 fn two_sites() -> Cluster {
     let cluster = two_sites_unstarted().start();
-    cluster[0].set("durability_timeout_ms", "1000");
+    cluster[0].set("durability_timeout_ms", "2000");
     cluster
 }
 

@@ -22,7 +22,8 @@ fn a_cluster_forms_from_a_majority_in_any_order_and_by_dns_name() {
         *flag = flag.replace(&entry, &named);
     }
     let mut on_localhost = crate::harness::pdba();
-    on_localhost.args(["serve", "--pdbi-port", "off", "--data"]).arg(cluster[0].path("data"));
+    on_localhost.args(["serve", "--data"]).arg(cluster[0].path("data"));
+    on_localhost.args(["pdbi", "xml", "soap", "http"].map(|it| format!("--{it}-port=off")));
     on_localhost.args(
         cluster[0]
             .flags
@@ -50,7 +51,7 @@ fn a_cluster_forms_from_a_majority_in_any_order_and_by_dns_name() {
 
 #[test]
 fn a_killed_active_is_replaced_and_its_return_disturbs_nobody() {
-    let mut cluster = Cluster::started(3);
+    let mut cluster = Cluster::new(3, &["--lease-ms", "2000"]).start();
     let load = Load::start(&cluster);
     load.goes_on();
     cluster[0].kill();

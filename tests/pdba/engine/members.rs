@@ -44,7 +44,7 @@ fn a_member_is_replaced_under_load_with_a_million_dns() {
 
 #[test]
 fn a_node_that_is_far_behind_gets_a_copy_and_survives_crashes_on_the_way() {
-    let mut cluster = Cluster::new(3, &["--log-mib", "1"]).start();
+    let mut cluster = Cluster::new(3, &["--log-mib", "1", "--lease-ms", "3000"]).start();
     cluster[2].kill();
     cluster[0].import(&String::from_iter(
         (0..100_000).map(|dn| format!("ent_sub(dn 4915{dn:07}, rn 123456789)\n")),

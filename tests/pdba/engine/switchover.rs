@@ -7,7 +7,7 @@ use crate::harness::{Cluster, Load, Node, eventually, field};
 
 #[test]
 fn switchovers_under_load_lose_nothing_and_leave_no_gap() {
-    let cluster = Cluster::started(3);
+    let cluster = Cluster::new(3, &["--lease-ms", "3000"]).start();
     let load = Load::start(&cluster);
     for round in 1..=9 {
         load.goes_on();

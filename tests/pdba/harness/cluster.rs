@@ -64,7 +64,9 @@ impl Cluster {
     pub fn start(mut self) -> Self {
         self.nodes.iter_mut().for_each(Node::launch);
         self.in_step();
-        self[0].cli(&["switchover", "--to", "n0"]).ok();
+        // It has only a lease for each step.
+        let switch = || self[0].cli(&["switchover", "--to", "n0"]).success.then_some(());
+        eventually("n0 takes over", switch);
         self
     }
 

@@ -164,7 +164,6 @@ fn bind_and_unbound_have_a_card_as_a_stub_zone() {
 #[ignore = "needs dig and a network of its own: make test-interop"]
 fn a_card_on_all_addresses_replies_from_the_one_that_was_asked() {
     let (node, _card) = loaded(&[]);
-    run(program("ip").args(["address", "add", "fd00::53/128", "dev", "lo", "nodad"]), b"").ok();
     let cases = [
         ("0.0.0.0", "5361", "127.0.0.53", "127.0.0.1"),
         ("::", "5362", "127.0.0.53", "127.0.0.1"),

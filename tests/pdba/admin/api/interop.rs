@@ -13,7 +13,7 @@ fn schemathesis_finds_nothing() {
     let mut command = python_tool("schemathesis");
     command.args(["--config-file", &repository("tests/samples/http/schemathesis.toml")]);
     command.args(["run", &node.url("/v1/openapi.json"), "--header", &header]);
-    let ran = run(command.current_dir(node.path("")), b"");
+    let ran = run(command.env("PYTHONHASHSEED", "0").current_dir(node.path("")), b"");
     assert!(ran.success, "{}{}", ran.stdout, ran.stderr);
     assert!(node.status()["dblevel"].as_u64() > Some(0), "it has written nothing: {}", ran.stdout);
     node.cli(&["verify"]).ok();

@@ -53,7 +53,6 @@ fn python_diameter_checks_a_handset_is_redirected_and_uses_sh() {
 #[ignore = "needs a network of its own: make test-interop"]
 fn a_stranger_gets_no_diameter_or_m3ua() {
     let (node, ip) = (provisioned(), "198.51.100.9");
-    run(program("ip").args(["address", "add", ip, "dev", "lo"]), b"").ok();
     let from_afar = |card: &Card, port| {
         let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
         socket.bind(&SocketAddr::new(ip.parse().unwrap(), 0).into()).unwrap();
@@ -81,7 +80,6 @@ fn a_stranger_gets_no_diameter_or_m3ua() {
 #[ignore = "needs freeDiameter and a network of its own: make test-interop"]
 fn freediameter_relays_to_a_card_and_follows_its_redirect() {
     let (node, card) = loaded("--diameter-route redirect --allow 198.51.100.7", "");
-    run(program("ip").args(["address", "add", "198.51.100.7/32", "dev", "lo"]), b"").ok();
     let holder = ["certs", "certs", "--node", "relay=relay.example.net"];
     run(crate::harness::pdba().args(holder).current_dir(node.path("")), b"").ok();
     let page = fs::read_to_string(repository("docs/look-ups/diameter.md")).unwrap();
