@@ -1,23 +1,23 @@
 //! A card on its own: its memory for each kind of record, and its look-ups while an import runs.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
+use std::fs::File;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{Pid, setpriority_process};
+use serde_json::Value;
 
 use crate::knot::write_lines;
 use crate::numbers::port;
-use crate::ours::{CARD, Cluster, ask, pdba};
-use crate::process::{Running, host, output, until};
+use crate::ours::{CARD, Cluster, ask, json, pdba};
+use crate::process::{Running, beside_this_program, command, host, output, until};
 use crate::report::{self, Figure, rounded};
 use crate::tally::Measured;
 
 /// Of each kind that is measured. What a load leaves behind differs by some megabytes, so they are many.
 const RECORDS: u64 = 4_000_000;
 const ON_THE_CARD: u64 = 5_000_000;
-const IMPORTED: u64 = 20_000_000;
+const IMPORTED: u64 = 30_000_000;
 const SECONDS: u64 = 3;
 
 /// Gives the bytes for each record. What a card takes whatever it holds is left out, by measuring it at
@@ -69,39 +69,59 @@ pub fn memory() -> Result<()> {
     Ok(())
 }
 
-/// Lets the node have little more than the time that the card and its client leave.
-fn give_way(node: &Running) -> Result<()> {
-    for thread in fs::read_dir(format!("/proc/{}/task", node.0.id()))? {
-        let id = thread?.file_name().to_str().context("no thread")?.parse()?;
-        // It may just have ended.
-        _ = setpriority_process(Pid::from_raw(id), 19);
-    }
-    Ok(())
+/// Keeps all its threads to these cores, such as `0-1`.
+fn pin(process: &Running, cores: &str) -> Result<()> {
+    let args = format!("--all-tasks --cpu-list --pid {cores} {}", process.0.id());
+    // A thread may just have ended.
+    until("it is pinned", || output(&mut command("taskset", &args)).ok().map(drop))
 }
 
 pub fn during_an_import() -> Result<()> {
     let cluster = Cluster::of(1)?;
     cluster.import(ON_THE_CARD)?;
-    let (_card, file) = (cluster.cards("card", 1)?, cluster.path("more"));
+    let (card, file) = (cluster.cards("card", 1)?, cluster.path("more"));
     let args = format!("bench file --after {ON_THE_CARD} --dns {IMPORTED}");
     output(pdba(&args).stdout(File::create(&file)?))?;
-    report::header(&["look-ups in batches, on one connection", "", "DNs imported"]);
-    let measure = |when| {
-        let (before, started, card) = (cluster.dns()?, Instant::now(), host(CARD));
-        let args =
-            format!("bench lookup {card} --dns {ON_THE_CARD} --runs 1 --seconds {SECONDS} --json");
-        let measured: Measured = serde_json::from_str(&output(&mut pdba(&args))?)?;
-        let after = cluster.dns()?;
-        ensure!(after < ON_THE_CARD + IMPORTED, "the import has ended too soon");
-        let rate = rounded((after - before) as f64 / started.elapsed().as_secs_f64());
-        report::row(&[when, &Figure::Load(measured).text(), &format!("{rate}/s")]);
-        Ok(())
-    };
     File::open(&file)?.sync_all()?;
-    measure("idle")?;
-    let _import = Running::start(pdba(&format!("import --host {}", host(0))).arg(file))?;
+    let all = format!("0-{}", std::thread::available_parallelism()?.get() - 1);
+    let layouts = [("on a core of its own", "0", "1"), ("sharing the node's cores", &all, &all)];
+    let figures = || {
+        let (node, cards) = (json("status")?, json("cards")?);
+        let [dns, level] = [&node["counts"]["dn"], &node["dblevel"]].map(Value::as_f64);
+        Some([dns?, level?, cards["cards"][0]["level"].as_f64()?])
+    };
+    report::header(&[
+        "the card and its client",
+        "import",
+        "look-ups",
+        "DNs imported",
+        "DNs that the card took in",
+    ]);
+    let measure = |import: Option<&Running>| {
+        layouts.iter().try_for_each(|(layout, node_cores, card_cores)| {
+            cluster.nodes.iter().chain(import).try_for_each(|it| pin(it, node_cores))?;
+            pin(&card, card_cores)?;
+            let (before, started) = (until("the node answers", figures)?, Instant::now());
+            let args = format!(
+                "bench lookup {} --dns {ON_THE_CARD} --runs 3 --seconds {SECONDS} --json",
+                host(CARD)
+            );
+            let mut client = command("taskset", &format!("--cpu-list {card_cores}"));
+            client.arg(beside_this_program("pdba")).args(args.split(' '));
+            let measured: Measured = serde_json::from_str(&output(&mut client)?)?;
+            let (after, took) =
+                (until("the node answers", figures)?, started.elapsed().as_secs_f64());
+            ensure!(after[0] < (ON_THE_CARD + IMPORTED) as f64, "the import has ended too soon");
+            let [dns, levels, card_levels] = [0, 1, 2].map(|it| after[it] - before[it]);
+            let [imported, taken] = [dns, dns * card_levels / levels.max(1.0)]
+                .map(|it| format!("{}/s", rounded(it / took)));
+            let state = if import.is_some() { "running" } else { "none" };
+            report::row(&[layout, state, &Figure::Load(measured).text(), &imported, &taken]);
+            Ok(())
+        })
+    };
+    measure(None)?;
+    let import = Running::start(pdba(&format!("import --host {}", host(0))).arg(file))?;
     until("the import is under way", || (cluster.dns().ok()? > ON_THE_CARD).then_some(()))?;
-    measure("during an import")?;
-    give_way(&cluster.nodes[0])?;
-    measure("the same, with the node at the lowest priority")
+    measure(Some(&import))
 }

@@ -6,14 +6,15 @@ use memchr::memmem;
 use super::chunk::{Chunk, Entry};
 use super::values::{Form, NewForms, OWN};
 use super::{Address, Packed, Page};
+use crate::process::give_way;
 
 /// With its padding, a chunk of so many rows just fills one of the allocator's sizes.
 const CHUNK_ROWS: usize = 254;
 const CHUNK_ROWS_MAX: usize = 2 * CHUNK_ROWS - 1;
 /// A page that has twice as many is cut.
 const PAGE_CHUNKS: usize = if cfg!(test) { 4 } else { 256 };
-/// After so many, a large level lets a look-up that waits for its core go first.
-const CHUNKS_A_TURN: usize = 128;
+/// After so many, a level may let a look-up that waits for its core go first.
+const CHUNKS_A_TURN: usize = 8;
 
 /// What some rows add up to, or a difference in that.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -162,7 +163,7 @@ impl<'a> Edit<'a> {
             patch.difference.subtract(Totals::of(chunk));
             patch.replaced.push((address, patch.chunks.len() - before));
             if patch.replaced.len().is_multiple_of(CHUNKS_A_TURN) {
-                std::thread::yield_now();
+                give_way();
             }
         }
         patch.old.reserve(patch.replaced.len());
