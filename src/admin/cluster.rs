@@ -19,6 +19,9 @@ fn seconds(count: u32) -> Duration {
     Duration::from_secs(count.min(WAIT_S_MAX).into())
 }
 
+/// The metadata of a refusal whose call may still have had its effect.
+pub(super) const MAY_HAVE_HAPPENED: &str = "pdba-may-have-happened";
+
 fn refused(error: impl ToString) -> Status {
     Status::aborted(error.to_string())
 }
@@ -68,7 +71,11 @@ pub(super) async fn switchover(
     // A call that its caller gives up is dropped.
     let how = HandOverOptions::by_hand(seconds(request.timeout_s), request.force);
     let active = switchover.run(to, &how).await.map_err(|error| match error {
-        HandOverError::Unknown(why) => Status::unknown(why),
+        HandOverError::Unknown(why) => {
+            let mut status = refused(why);
+            status.metadata_mut().insert(MAY_HAVE_HAPPENED, 1.into());
+            status
+        }
         error => refused(error),
     })?;
     let new = admin.cluster.members().into_iter().find(|peer| peer.name == active);

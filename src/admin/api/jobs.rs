@@ -132,7 +132,12 @@ pub(super) async fn import(call: Arc<Call>, asked: Options, _: File) -> Result<S
     let name = asked.name.unwrap_or_else(|| "upload".into());
     let all = tokio::spawn(async move {
         let request = call.request(pb::StartImportRequest { name, options: Some(options) });
-        let id = call.admin.start_import(request).await?.into_inner().id;
+        let id = match (call.admin.start_import(request).await.map_err(Problem::from), &claim) {
+            (Err(problem), Some(claim)) => {
+                return Err(claim.clone().unless_done(&call, problem).await);
+            }
+            (job, _) => job?.into_inner().id,
+        };
         let (has_key, meant) = (claim.is_some(), upload(&call, id, claim).await);
         // If a receipt may name the job, a repeat will run it.
         let may_be_meant = |problem: &Problem| has_key && problem.0.may_have_happened;

@@ -4,6 +4,7 @@ use axum::http::StatusCode;
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use crate::admin::cluster::MAY_HAVE_HAPPENED;
 use crate::engine::store;
 use crate::engine::txn::Refused;
 use crate::front::{Failure, Flaw, Verdict};
@@ -153,6 +154,7 @@ impl From<Refused> for Problem {
 impl From<tonic::Status> for Problem {
     fn from(status: tonic::Status) -> Self {
         let own = match status.code() {
+            _ if status.metadata().contains_key(MAY_HAVE_HAPPENED) => 504,
             tonic::Code::FailedPrecondition => return Refused::Standby.into(),
             tonic::Code::InvalidArgument => 422,
             tonic::Code::Unauthenticated => 401,

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::call::Call;
 use super::problem::{Problem, Result};
-use crate::engine::store::{self, Read, Table};
+use crate::engine::store::{self, Read, Table, reading_briefly};
 use crate::engine::txn::Draft;
 use crate::proto::internal::{HttpReply, Receipt};
 
@@ -55,6 +55,22 @@ impl Claim {
                 Err(Problem::new(422, why).in_field(HEADER))
             }
             receipt => Ok(receipt),
+        }
+    }
+
+    /// For a call that the cluster has not taken. It must not be refused as undone if its key has been used.
+    pub async fn unless_done(self, call: &Call, problem: Problem) -> Problem {
+        if problem.is_of_standby() || ![409, 503].contains(&problem.0.status) {
+            return problem;
+        }
+        let view = call.admin.engine.committed();
+        match reading_briefly(move || view.get(&self.row)).await {
+            Ok(None) => problem,
+            Ok(Some(_)) => Problem::new(
+                504,
+                format!("a call with this key has been done, but {}", problem.0.detail),
+            ),
+            Err(error) => error.into(),
         }
     }
 

@@ -12,7 +12,6 @@ use super::problem::{Problem, Result};
 use super::receipts::Claim;
 use super::route::{Input, JSON, Json, Sent};
 use super::values::Word;
-use crate::engine::store::reading_briefly;
 use crate::engine::txn::{Author, Changes, Demand, Draft, Durability, Writer};
 use crate::front::settings::Settings;
 use crate::models;
@@ -93,18 +92,10 @@ pub(super) async fn commit(
     let claim = Claim::of(call)?;
     let written =
         async { write(call, demand(call, durably).await?, claim.clone(), is_brief, work).await };
-    let (claim, problem) = match (written.await, claim) {
-        (Ok(reply), _) => return Ok(reply?.into()),
-        (Err(problem), Some(claim)) if !problem.is_of_standby() => (claim, problem),
-        (Err(problem), _) => return Err(problem),
-    };
-    let view = call.admin.engine.committed();
-    Err(match reading_briefly(move || claim.earlier(&view)).await? {
-        Some(_) => {
-            Problem::new(504, format!("an earlier call has done it, but {}", problem.0.detail))
-        }
-        None => problem,
-    })
+    match (written.await, claim) {
+        (Err(problem), Some(claim)) => Err(claim.unless_done(call, problem).await),
+        (written, _) => Ok(written??.into()),
+    }
 }
 
 /// The outer error is the cluster's, and the inner one the request's.

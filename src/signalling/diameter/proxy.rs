@@ -180,12 +180,16 @@ fn why(outcome: Outcome) -> &'static str {
 fn readdressed(request: Message, to: &Peer) -> Vec<u8> {
     let mut out = Vec::new();
     request.header.write(&mut out, |writer| {
+        let mut names = [
+            (avp::DESTINATION_HOST, Some(&to.told.host)),
+            (avp::DESTINATION_REALM, Some(&to.told.realm)),
+        ];
         for avp in request.avps() {
-            match avp.code {
-                avp::DESTINATION_HOST => writer.put(avp.code, &to.told.host),
-                avp::DESTINATION_REALM => writer.put(avp.code, &to.told.realm),
-                _ => writer.copy(avp.whole),
-            };
+            match names.iter_mut().find(|(code, _)| *code == avp.code) {
+                // Repeats are left out, or the request could grow many times.
+                Some((code, name)) => _ = name.take().map(|name| _ = writer.put(*code, name)),
+                None => _ = writer.copy(avp.whole),
+            }
         }
     });
     out

@@ -119,6 +119,15 @@ impl Title {
         Some(Self { digits, ..*self })
     }
 
+    /// Its last 0 is a filler if it ends as `number` does only without that. Their starts may differ by a prefix.
+    pub fn drop_filler_of(&mut self, number: &str) {
+        let end = &number[number.len().saturating_sub(6)..];
+        let bare = self.without_filler().filter(|it| it.digits.ends_with(end));
+        if let Some(bare) = bare.filter(|_| !self.digits.ends_with(end)) {
+            *self = bare;
+        }
+    }
+
     /// Gives it the form that has every field.
     pub fn widen(&mut self) {
         self.form = 4;

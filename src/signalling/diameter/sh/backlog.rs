@@ -9,6 +9,7 @@ use crate::text::printable;
 
 /// How long a notification is kept for a peer that does not take it.
 const PATIENCE: Duration = Duration::from_secs(600);
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 pub(super) const OWED_MAX: usize = 250_000;
 /// So that one which does not answer holds up no other.
 const IN_FLIGHT_MAX: usize = 32;
@@ -28,7 +29,7 @@ pub(super) struct Backlog {
     owed: BTreeMap<Vec<u8>, Owed>,
     unsent: VecDeque<Due>,
     pub in_flight: usize,
-    has_missed: bool,
+    complained_at: Option<Instant>,
 }
 
 impl Backlog {
@@ -63,7 +64,8 @@ impl Backlog {
     }
 
     fn miss(&mut self, host: &str, why: &str) {
-        if !std::mem::replace(&mut self.has_missed, true) {
+        if self.complained_at.is_none_or(|since| since.elapsed() >= COMPLAINT_INTERVAL) {
+            self.complained_at = Some(Instant::now());
             tracing::error!("Sh peer {} misses notifications: it {why}", printable(host));
         }
     }

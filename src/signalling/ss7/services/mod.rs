@@ -235,6 +235,8 @@ impl Point {
                 }
                 if self.is_own(&called) {
                     called.title = Some(number);
+                } else if let Some(title) = &mut called.title {
+                    title.drop_filler_of(&number.digits);
                 }
                 let called = relay::translated(called, &target).ok_or(Cause::NoTranslation)?;
                 match target.translation.itu_point_code() {

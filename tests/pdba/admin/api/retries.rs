@@ -59,9 +59,14 @@ fn a_repeat_of_a_write_that_was_done_is_never_refused_as_undone() {
     let at_a_site = PORT.replace("10001", "10001?durability=site");
     call(&node, &at_a_site).fails(409, 1030);
     assert_eq!(call_with(&node, &at_a_site, &key).is(504)["may_have_happened"], true);
+    let upload =
+        || call_with(&node, "POST imports ent_sub(dn 10002)", &[("idempotency-key", "file")]);
+    upload().is(202);
     let mut holder = node.connect();
-    holder.ok("begin_txn(type write)");
+    holder.ok("begin_txn(type write, timeout 60)");
     assert_eq!(call_with(&node, PORT, &key).is(504)["may_have_happened"], true);
+    node.set("provisioning", "off");
+    assert!([202, 504].contains(&upload().status));
 }
 
 #[test]

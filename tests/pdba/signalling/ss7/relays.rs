@@ -125,6 +125,13 @@ fn a_title_of_form_2_is_found_and_sent_on_without_its_filler() {
         let relayed = peer.ask(&plain("00", digits), &other(id));
         assert_eq!((relayed.destination, relayed.called), (destination, called), "{digits}");
     }
+    let msisdn = ber("80", &format!("91{}", packed("19195550122", 'f')));
+    let for_sms =
+        begin(9, "04000001001403", 45, &ber("30", &format!("{msisdn} 8101ff 820791447700090002")));
+    assert_eq!(
+        peer.ask(&plain("00", "19195550122"), &for_sms).called,
+        titled(6, 1, "8219195550122")
+    );
 }
 
 #[test]
