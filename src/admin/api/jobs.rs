@@ -134,7 +134,7 @@ pub(super) async fn import(call: Arc<Call>, asked: Options, _: File) -> Result<S
         let request = call.request(pb::StartImportRequest { name, options: Some(options) });
         let id = match (call.admin.start_import(request).await.map_err(Problem::from), &claim) {
             (Err(problem), Some(claim)) => {
-                return Err(claim.clone().unless_done(&call, problem).await);
+                return Err(claim.clone().unless_done(Claim::may_be_repeat, &call, problem).await);
             }
             (job, _) => job?.into_inner().id,
         };

@@ -58,19 +58,32 @@ impl Claim {
         }
     }
 
-    /// For a call that the cluster has not taken. It must not be refused as undone if its key has been used.
-    pub async fn unless_done(self, call: &Call, problem: Problem) -> Problem {
+    pub fn is_repeat(&self, tables: &dyn Read) -> Result<bool> {
+        Ok(self.earlier(tables)?.is_some())
+    }
+
+    /// For one that has yet to cover its file.
+    pub fn may_be_repeat(&self, tables: &dyn Read) -> Result<bool> {
+        Ok(tables.get(&self.row)?.is_some())
+    }
+
+    /// For a call that the cluster has not taken. A repeat must not be refused as undone.
+    pub async fn unless_done(
+        self,
+        is_repeat: fn(&Self, &dyn Read) -> Result<bool>,
+        call: &Call,
+        problem: Problem,
+    ) -> Problem {
         if problem.is_of_standby() || ![409, 503].contains(&problem.0.status) {
             return problem;
         }
         let view = call.admin.engine.committed();
-        match reading_briefly(move || view.get(&self.row)).await {
-            Ok(None) => problem,
-            Ok(Some(_)) => Problem::new(
-                504,
-                format!("a call with this key has been done, but {}", problem.0.detail),
-            ),
-            Err(error) => error.into(),
+        match reading_briefly(move || is_repeat(&self, &view)).await {
+            Ok(false) => problem,
+            Ok(true) => {
+                Problem::new(504, format!("an earlier call has done it, but {}", problem.0.detail))
+            }
+            Err(other) => other,
         }
     }
 

@@ -93,7 +93,9 @@ pub(super) async fn commit(
     let written =
         async { write(call, demand(call, durably).await?, claim.clone(), is_brief, work).await };
     match (written.await, claim) {
-        (Err(problem), Some(claim)) => Err(claim.unless_done(call, problem).await),
+        (Err(problem), Some(claim)) => {
+            Err(claim.unless_done(Claim::is_repeat, call, problem).await)
+        }
         (written, _) => Ok(written??.into()),
     }
 }

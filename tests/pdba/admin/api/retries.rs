@@ -59,6 +59,7 @@ fn a_repeat_of_a_write_that_was_done_is_never_refused_as_undone() {
     let at_a_site = PORT.replace("10001", "10001?durability=site");
     call(&node, &at_a_site).fails(409, 1030);
     assert_eq!(call_with(&node, &at_a_site, &key).is(504)["may_have_happened"], true);
+    call_with(&node, &at_a_site.replace("7002", "7003"), &key).fails(422, 1012);
     let upload =
         || call_with(&node, "POST imports ent_sub(dn 10002)", &[("idempotency-key", "file")]);
     upload().is(202);
