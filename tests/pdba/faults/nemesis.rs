@@ -440,6 +440,10 @@ impl Run {
         self.cluster[node].kill();
         self.cluster[node].wipe();
         self.member(&["remove", &name], "there is no member");
+        // With the last node of an old release gone, the feature level may rise at any moment.
+        if (0..VOTERS).all(|other| other == node || self.cluster[other].program == this_build()) {
+            self.cluster[node].program = this_build();
+        }
         let add = ["add", &self.cluster.entry(node), "--witness"];
         self.member(&add[..2 + usize::from(self.is_witness(node))], "already");
         self.cluster[node].flags[2] = "--join".into();
