@@ -67,7 +67,7 @@ fn a_repeat_of_a_write_that_was_done_is_never_refused_as_undone() {
     holder.ok("begin_txn(type write, timeout 60)");
     assert_eq!(call_with(&node, PORT, &key).is(504)["may_have_happened"], true);
     node.set("provisioning", "off");
-    assert!([202, 504].contains(&upload().status));
+    assert_eq!(upload().is(504)["may_have_happened"], true);
 }
 
 #[test]
