@@ -112,11 +112,14 @@ impl Edit {
     }
 
     fn check_others(&self, old: Option<&Record>) -> Result<()> {
-        let kind = self.editor.kind;
+        if self.others.is_empty() {
+            return Ok(());
+        }
+        let Editor { catalog, kind } = self.editor;
+        let shown = old.map(|old| fields::show(kind, old).0);
         let is_shown = |(name, value): &(&String, &Value)| {
-            old.is_some_and(|old| {
-                *name == USED_BY || fields::show(kind, old).0.get(*name) == Some(value)
-            })
+            let is_count = *name == USED_BY && catalog.counts_users(kind);
+            shown.as_ref().is_some_and(|shown| is_count || shown.get(*name) == Some(value))
         };
         let Some((name, _)) = self.others.iter().find(|it| !is_shown(it)) else { return Ok(()) };
         let labels = Vec::from_iter(kind.all_fields().map(|field| field.label)).join(", ");

@@ -90,11 +90,15 @@ async fn tour(stage: &mut Stage) -> anyhow::Result<()> {
 
     // On a busy machine, one may run out of time.
     let switch = async || {
-        let (mut admin, started) = (nodes.active().await.ok()?, Instant::now());
-        let reply = admin.switchover(SwitchoverRequest::default()).await.ok()?;
-        Some((reply.into_inner().active, started))
+        let (mut admin, started) = (nodes.active().await?, Instant::now());
+        let reply = admin.switchover(SwitchoverRequest::default()).await.map_err(describe)?;
+        anyhow::Ok((reply.into_inner().active, started))
     };
-    let (active, started) = until(switch).await?;
+    let (active, started) = match until(async || switch().await.ok()).await {
+        Ok(switched) => switched,
+        // A last attempt gives the cause.
+        Err(_) => switch().await?,
+    };
     say!("\nA switchover makes {active} the active, in {} ms.", started.elapsed().as_millis())?;
 
     stage.kill(&active).await?;

@@ -50,6 +50,11 @@ pub(crate) trait Catalog: Sync {
         self.kinds()
     }
 
+    /// Whether its records may show `used_by`.
+    fn counts_users(&self, _: &Kind) -> bool {
+        false
+    }
+
     /// `None` for a row that is no record of its own.
     fn describe(&self, key: &[u8], value: Bytes) -> store::Result<Option<Record>>;
 

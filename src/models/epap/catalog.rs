@@ -254,6 +254,10 @@ impl catalog::Catalog for Catalog {
         KINDS
     }
 
+    fn counts_users(&self, kind: &catalog::Kind) -> bool {
+        kind.table == Kind::Entity.table()
+    }
+
     fn describe(&self, key: &[u8], value: Bytes) -> store::Result<Option<Record>> {
         Ok(item(key, value)?.as_ref().map(record))
     }

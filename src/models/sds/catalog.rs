@@ -116,7 +116,7 @@ fn record(key: &Key, value: Value, tables: Option<&dyn Read>) -> store::Result<R
             }
         }
     }
-    if let (Some(tables), Kind::Destination | Kind::Host | Kind::Domain) = (tables, key.kind()) {
+    if let Some(tables) = tables.filter(|_| has_users(key.kind())) {
         fields.extend(
             Some(records::usage(tables, key)?)
                 .filter(|count| *count > 0)
@@ -201,6 +201,10 @@ fn write(kind: Kind, mode: Option<Mode>, given: &[(Field, &str)]) -> Result<Writ
     })
 }
 
+fn has_users(kind: Kind) -> bool {
+    matches!(kind, Kind::Destination | Kind::Host | Kind::Domain)
+}
+
 fn own(kind: &catalog::Kind) -> Kind {
     Kind::of(&kind.table.start()).unwrap_or_default()
 }
@@ -212,6 +216,10 @@ fn parsed(write: Result<Write>) -> Parsed {
 impl catalog::Catalog for Catalog {
     fn kinds(&self) -> &'static [catalog::Kind] {
         KINDS
+    }
+
+    fn counts_users(&self, kind: &catalog::Kind) -> bool {
+        has_users(own(kind))
     }
 
     fn describe(&self, key: &[u8], value: Bytes) -> store::Result<Option<Record>> {

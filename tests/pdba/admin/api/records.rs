@@ -259,6 +259,7 @@ fn a_record_that_was_read_can_be_sent_back_unless_it_is_stale() {
     let listed = &call(&node, "GET records/entity").is(200)["records"][0];
     assert_eq!(listed["used_by"], "1");
     assert_eq!(call(&node, &format!("PUT records/entity/7002 {listed}")).is(200)["changed"], false);
+    call(&node, r#"PATCH records/dn/10001 {"used_by": "1"}"#).fails(422, 1012);
     call(&node, r#"PATCH records/dn/10001 {"cgbl": "none"}"#).is(200);
     assert_eq!(call(&node, "GET records/dn/10001").is(200), json!({ "dn": "10001", "rn": "7002" }));
 
